@@ -1,0 +1,1 @@
+"""Compilation, threads, progress and optional imports: what every other part runs on."""
