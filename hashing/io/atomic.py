@@ -1,0 +1,133 @@
+"""Output files that appear whole or not at all."""
+
+import errno
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from hashing.io.errors import PathLike
+
+_DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Raise OSError if `path` cannot be written, and ValueError if it is one of `inputs`."""
+    name = os.fspath(path)
+    if not name or os.path.isdir(name) or name.endswith(("/", os.sep)):
+        raise IsADirectoryError(errno.EISDIR, "The output must be a file, not a folder", name)
+    exists = os.path.exists(name)
+    if os.path.isfile(name):
+        for source in inputs:
+            if source is not None and os.path.exists(source) and os.path.samefile(name, source):
+                raise ValueError(
+                    f"{name}: the output would overwrite the input {os.fspath(source)}; "
+                    "choose another path"
+                )
+    if exists and not os.access(name, os.W_OK):
+        raise PermissionError(errno.EACCES, "The output file is write-protected", name)
+    if _is_stream(name):
+        return
+    target = Path(os.path.realpath(name))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "The output's folder does not exist", name)
+    with _errors_naming(name, always=True):
+        # These two calls find what permission bits cannot: overlong names, loops of links,
+        # and folders that take no files even from root.
+        with suppress(FileNotFoundError):
+            target.stat()
+        probe = _scratch_name(target)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Yield a binary file that replaces `path` once the block has ended without an error.
+
+    A symbolic link is followed. A device or a pipe is written to directly.
+    """
+    name = os.fspath(path)
+    check_output(name)
+    if _is_stream(name):
+        with _errors_naming(name), open(name, "ab") as stream:
+            yield stream
+        return
+    target = Path(os.path.realpath(name))
+    scratch = _scratch_name(target)
+    try:
+        with _errors_naming(name, always=True):
+            unnamed = _open_unnamed(target.parent)
+            file = unnamed or scratch.open("xb")
+        with _errors_naming(name), file:
+            _keep_mode(target, scratch if unnamed is None else file.fileno())
+            yield file
+            with _errors_naming(name, always=True):
+                _sync(file)
+                if unnamed is not None:
+                    _give_name(unnamed, scratch, target)
+        with _errors_naming(name, always=True):
+            os.replace(scratch, target)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _is_stream(name: str) -> bool:
+    return os.path.exists(name) and (not os.path.isfile(name) or name.startswith(_DESCRIPTOR_PATHS))
+
+
+def _scratch_name(target: Path) -> Path:
+    return target.with_name(f".hashing-{secrets.token_hex(8)}.tmp")
+
+
+def _open_unnamed(folder: Path) -> BinaryIO | None:
+    """Open a file without a name, which the system discards even if the process is killed."""
+    flag = getattr(os, "O_TMPFILE", None)
+    if flag is None:
+        return None
+    try:
+        return open(os.open(folder, flag | os.O_RDWR, 0o666), "w+b")
+    except OSError:
+        return None
+
+
+def _give_name(unnamed: BinaryIO, scratch: Path, target: Path) -> None:
+    descriptor = unnamed.fileno()
+    try:
+        # The absolute source makes src_dir_fd moot, but passing it selects linkat(), the
+        # only call that follows the link in /proc.
+        os.link(f"/proc/self/fd/{descriptor}", scratch, src_dir_fd=descriptor)
+    except OSError:
+        unnamed.seek(0)
+        with scratch.open("xb") as copy:
+            _keep_mode(target, scratch)
+            shutil.copyfileobj(unnamed, copy)
+            _sync(copy)
+
+
+def _keep_mode(target: Path, replacement: Path | int) -> None:
+    # The target may be new, and some file systems have no modes.
+    with suppress(OSError):
+        os.chmod(replacement, stat.S_IMODE(target.stat().st_mode))
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def _errors_naming(name: str, *, always: bool = False) -> Iterator[None]:
+    """Put the user's path into OSErrors that name no file or, with `always`, any file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename == name or (error.filename is not None and not always):
+            raise
+        # NumPy reports a full disk without an error number.
+        raise OSError(error.errno or errno.EIO, error.strerror or str(error), name) from error

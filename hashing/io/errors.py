@@ -1,0 +1,57 @@
+"""What the readers raise and warn about."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+PathLike = str | os.PathLike[str]
+
+
+class FormatError(ValueError):
+    """A file's content cannot be read as asked. The message names the file and the cause."""
+
+
+class ColumnsLeftOutWarning(UserWarning):
+    """Some columns of a table were not taken as features."""
+
+
+class ContentError(Exception):
+    """A parser's refusal, which `refusals_naming` turns into a FormatError."""
+
+
+@contextmanager
+def refusals_naming(path: PathLike) -> Iterator[None]:
+    """Turn a parser's refusals into FormatErrors that start with the file's name."""
+    try:
+        yield
+    except ContentError as error:
+        raise FormatError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Refuse a file on which another library fails, whatever type of error that raises."""
+    try:
+        yield
+    except (ContentError, FormatError, ImportError):
+        raise
+    except MemoryError as error:
+        raise ContentError(f"this {kind} file declares more data than fits in memory") from error
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        raise ContentError(
+            f"not a readable {kind} file; damaged or truncated? ({reason})"
+        ) from error
+
+
+def option(name: str, value: object = None) -> str:
+    """Spell an option for both Python and the command line."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
+
+
+def listing(names: Iterable[object], limit: int = 20) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = [str(name) for name in names]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
