@@ -1,6 +1,32 @@
 """Vector files, output files and named data sets."""
 
 from hashing.io.atomic import atomic_write, check_output
+from hashing.io.codes import check_codes_path, write_codes
+from hashing.io.companions import read_ground_truth, read_ids, read_labels
+from hashing.io.datasets import DATASET_NAMES, Dataset, fetch_dataset
 from hashing.io.errors import ColumnsLeftOutWarning, FormatError
+from hashing.io.results import check_results_path, write_results
+from hashing.io.source import FORMATS
+from hashing.io.table import Table
+from hashing.io.vectors import read_table, read_vectors
 
-__all__ = ["ColumnsLeftOutWarning", "FormatError", "atomic_write", "check_output"]
+__all__ = [
+    "DATASET_NAMES",
+    "FORMATS",
+    "ColumnsLeftOutWarning",
+    "Dataset",
+    "FormatError",
+    "Table",
+    "atomic_write",
+    "check_codes_path",
+    "check_output",
+    "check_results_path",
+    "fetch_dataset",
+    "read_ground_truth",
+    "read_ids",
+    "read_labels",
+    "read_table",
+    "read_vectors",
+    "write_codes",
+    "write_results",
+]

@@ -30,7 +30,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
                 )
     if exists and not os.access(name, os.W_OK):
         raise PermissionError(errno.EACCES, "The output file is write-protected", name)
-    if _is_stream(name):
+    if is_stream(name):
         return
     target = Path(os.path.realpath(name))
     if not target.parent.is_dir():
@@ -53,7 +53,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """
     name = os.fspath(path)
     check_output(name)
-    if _is_stream(name):
+    if is_stream(name):
         with _errors_naming(name), open(name, "ab") as stream:
             yield stream
         return
@@ -77,8 +77,12 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             scratch.unlink()
 
 
-def _is_stream(name: str) -> bool:
-    return os.path.exists(name) and (not os.path.isfile(name) or name.startswith(_DESCRIPTOR_PATHS))
+def is_stream(path: PathLike) -> bool:
+    """Tell whether `path` is a device, a pipe or an open descriptor, which is never replaced."""
+    name = os.fspath(path)
+    return os.path.exists(name) and (
+        not (os.path.isfile(name) or os.path.isdir(name)) or name.startswith(_DESCRIPTOR_PATHS)
+    )
 
 
 def _scratch_name(target: Path) -> Path:

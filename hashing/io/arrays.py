@@ -1,0 +1,39 @@
+"""Reading one array from any of the binary formats."""
+
+import numpy as np
+
+from hashing.io.errors import ContentError
+from hashing.io.flat import BIN_DTYPES, VECS_DTYPES, read_bin, read_idx, read_vecs
+from hashing.io.hdf5 import read_hdf5
+from hashing.io.keys import Wanted
+from hashing.io.matlab import read_mat
+from hashing.io.npy import read_npy, read_npz
+from hashing.io.source import Source
+
+
+def read_binary(source: Source, format: str, wanted: Wanted) -> tuple[np.ndarray, str | None]:
+    """Return the array in its stored shape, and the metric if the file names one."""
+    if format == "hdf5":
+        return read_hdf5(source, wanted)
+    if format == "npz":
+        return read_npz(source, wanted), None
+    if format == "mat":
+        return read_mat(source, wanted), None
+    wanted.refuse_key(format)
+    if format in VECS_DTYPES:
+        return read_vecs(source, format), None
+    if format in BIN_DTYPES:
+        return read_bin(source, format), None
+    return (read_idx(source) if format == "idx" else read_npy(source)), None
+
+
+def as_rows(array: np.ndarray) -> np.ndarray:
+    """Return real numbers of shape (n, d), with each image of a stack flattened."""
+    if array.dtype.kind not in "biuf":
+        raise ContentError(f"the array has the type {array.dtype}, but vectors need real numbers")
+    if array.ndim < 2 or not array.size:
+        raise ContentError(
+            f"the array has the shape {array.shape}, but vectors need rows and columns; "
+            "a single vector has the shape (1, d)"
+        )
+    return array if array.ndim == 2 else array.reshape(len(array), -1)

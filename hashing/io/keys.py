@@ -1,0 +1,62 @@
+"""Choosing one array from a file that holds several."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hashing.io.errors import ContentError, listing, option
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The array asked for: `key`, else the only one that fits, else the first of `defaults`."""
+
+    key: str | None = None
+    defaults: tuple[str, ...] = ()
+    one_dimensional: bool = False
+
+    def choose(
+        self, shapes: Shapes, not_numeric: frozenset[str] = frozenset(), *, all_fit: bool = False
+    ) -> str:
+        """Return one of the names in `shapes`, or refuse with a list of them."""
+        held = listing((f"{name} {shape or ''}".strip() for name, shape in shapes.items()), 50)
+        if self.key is not None:
+            for name in (self.key, self.key.lstrip("/")):
+                if name in shapes:
+                    return name
+            raise ContentError(f"there is no key {self.key!r}; the file holds: {held or 'nothing'}")
+        if self.one_dimensional:
+            kind = "list of values"
+            fitting = [name for name, shape in shapes.items() if is_list(shape)]
+        else:
+            kind = "matrix"
+            numeric = {name: shape for name, shape in shapes.items() if name not in not_numeric}
+            fitting = list(shapes) if all_fit else _matrices(numeric)
+        if len(fitting) == 1:
+            return fitting[0]
+        for name in self.defaults:
+            if name in fitting:
+                return name
+        if not fitting:
+            raise ContentError(f"there is no {kind}; the file holds: {held or 'nothing'}")
+        raise ContentError(f"there is more than one {kind}; choose with {option('key')}: {held}")
+
+    def refuse_key(self, format: str) -> None:
+        """Refuse a key for a format that has none, since the user expects another file."""
+        if self.key is not None:
+            raise ContentError(f"a {format} file has no keys, so leave out {option('key')}")
+
+
+def is_list(shape: tuple[int, ...]) -> bool:
+    """Tell whether an array is 1-D, one row or one column."""
+    return len(shape) == 1 or (len(shape) == 2 and 1 in shape and math.prod(shape) > 1)
+
+
+def _matrices(shapes: Shapes) -> list[str]:
+    stacks = {name: shape for name, shape in shapes.items() if len(shape) > 1 and 0 not in shape}
+    # MATLAB has no scalars or 1-D arrays: settings are 1 x 1, and labels n x 1 or 1 x n.
+    lengths = {1} | {shape[0] for shape in stacks.values() if not is_list(shape)}
+    label_shapes = {shape for n in lengths for shape in ((n, 1), (1, n))}
+    return [name for name, shape in stacks.items() if shape not in label_shapes] or list(stacks)

@@ -1,0 +1,93 @@
+"""MATLAB's .mat files."""
+
+import math
+import struct
+import zlib
+from typing import IO
+
+import numpy as np
+
+from hashing.io.errors import ContentError, library_errors
+from hashing.io.hdf5 import read_hdf5
+from hashing.io.keys import Wanted
+from hashing.io.source import MAX_COMPRESSION, Source
+
+_BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+_COMPRESSED = 15
+_COMPLEX_FLAG = 0x800
+_NUMERIC_CLASSES = range(6, 16)
+_ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+_HEADER_BYTES = 4096
+
+
+def read_mat(source: Source, wanted: Wanted) -> np.ndarray:
+    """Read one variable, with the axes that MATLAB shows."""
+    order = _BYTE_ORDERS.get(source.head[126:128])
+    if order is None:
+        raise ContentError("not a MATLAB file of version 5 to 7.3; save it with `save -v7`")
+    if struct.unpack_from(f"{order}H", source.head, 124) == (0x200,):
+        return read_hdf5(source, wanted, matlab=True)[0]
+    from scipy.io import loadmat
+
+    size = source.size()
+    with library_errors("MATLAB"), source.open() as file:
+        shapes, unreadable = _list_variables(file, order, size)
+        key = wanted.choose(shapes, unreadable)
+        if key in unreadable:
+            raise ContentError(f"{key!r} is not a full matrix of real numbers")
+        file.seek(0)
+        return loadmat(file, variable_names=[key])[key]
+
+
+def _list_variables(
+    file: IO[bytes], order: str, size: int
+) -> tuple[dict[str, tuple[int, ...]], frozenset[str]]:
+    """Return the variables' shapes, and the names of those that are not real matrices.
+
+    This replaces scipy.io.whosmat because SciPy trusts the type and the size of a variable's
+    data: a wrong size is allocated, and a wrong type crashes the interpreter.
+    """
+    shapes, unreadable = {}, set()
+    position = 128
+    while position < size:
+        file.seek(position)
+        kind, length = struct.unpack(f"{order}II", file.read(8))
+        position += 8 + length
+        if position > size:
+            raise ContentError(f"the file is truncated: expected {position} bytes, found {size}")
+        head = file.read(min(length, _HEADER_BYTES))
+        if kind == _COMPRESSED:
+            head = zlib.decompressobj().decompress(head, _HEADER_BYTES)[8:]
+            length *= MAX_COMPRESSION
+        (flags,) = struct.unpack_from(f"{order}8xI", head)
+        _, dimensions, after = _element(head, 16, order)
+        _, label, after = _element(head, after, order)
+        if max(dimensions.stop, label.stop) > len(head):
+            raise ContentError("the header of a variable is damaged")
+        name = head[label].decode("latin-1")
+        if not name or flags & 0xFF not in range(1, 16):
+            continue  # MATLAB's own workspace data, a function or an object
+        if name in shapes:
+            raise ContentError(f"two variables are named {name!r}")
+        shapes[name] = tuple(np.frombuffer(head[dimensions], f"{order}i4").tolist())
+        if flags & 0xFF not in _NUMERIC_CLASSES or flags & _COMPLEX_FLAG:
+            unreadable.add(name)
+            continue
+        data_type, data, _ = _element(head, after, order)
+        if data_type not in _ITEM_SIZES:
+            raise ContentError(f"{name!r} is damaged: its values have the unknown type {data_type}")
+        expected = math.prod(shapes[name]) * _ITEM_SIZES[data_type]
+        if expected != data.stop - data.start or expected > length:
+            raise ContentError(
+                f"{name!r} declares the shape {shapes[name]}, so {expected} bytes were expected, "
+                f"but there are at most {min(length, data.stop - data.start)}"
+            )
+    return shapes, frozenset(unreadable)
+
+
+def _element(head: bytes, start: int, order: str) -> tuple[int, slice, int]:
+    """Return an element's type, where its data is, and where the next element starts."""
+    kind, length = struct.unpack_from(f"{order}II", head, start)
+    if kind >> 16:  # Up to four bytes share their tag's eight.
+        return kind & 0xFFFF, slice(start + 4, start + 4 + (kind >> 16)), start + 8
+    return kind, slice(start + 8, start + 8 + length), start + 8 + length + -length % 8

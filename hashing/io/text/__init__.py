@@ -1,0 +1,1 @@
+"""Tables and lists in text files, as spreadsheets, NumPy, pandas and R save them."""

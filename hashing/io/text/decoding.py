@@ -1,0 +1,89 @@
+"""From bytes to numbered lines."""
+
+import codecs
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hashing.io.errors import ContentError, option
+from hashing.io.source import Source
+
+Line = tuple[int, str]
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_MAX_LINE_CHARACTERS = 1 << 26
+
+
+@contextmanager
+def open_lines(source: Source, encoding: str | None) -> Iterator[Iterator[Line]]:
+    """Yield the lines with their numbers from 1 and their line ends.
+
+    Without `encoding`, bytes that are not UTF-8 pass through for `readable` to decode.
+    """
+    marked = next((e for m, e in _BYTE_ORDER_MARKS.items() if source.head.startswith(m)), None)
+    chosen = marked or encoding or _unmarked_encoding(source.head)
+    errors = "surrogateescape" if chosen == "utf-8" and encoding is None else "strict"
+    with source.open() as file:
+        try:
+            text = io.TextIOWrapper(file, chosen, errors, newline="")
+        except LookupError:
+            raise ValueError(f"{option('encoding')}: {chosen!r} is not a text encoding") from None
+        try:
+            with text:
+                if _CONTROL.search(source.head.decode(chosen, "ignore")):
+                    raise ContentError(
+                        f"this is binary data, not text; name its format with {option('format')}"
+                    )
+                yield _numbered(text)
+        except UnicodeError as error:
+            raise ContentError(
+                f"the text is not valid {chosen} ({error}); it is truncated, or needs another "
+                f"{option('encoding')}"
+            ) from error
+
+
+def _unmarked_encoding(head: bytes) -> str:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _numbered(text: io.TextIOWrapper) -> Iterator[Line]:
+    for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE_CHARACTERS), ""), 1):
+        if len(line) == _MAX_LINE_CHARACTERS:
+            raise ContentError(f"line {number} is longer than {_MAX_LINE_CHARACTERS} characters")
+        # Joined files have byte-order marks inside, and DOS ended files with Ctrl-Z.
+        yield number, line.lstrip("\ufeff").rstrip("\x1a")
+
+
+def readable(text: str) -> str:
+    """Take text that was not UTF-8 as Windows-1252, the commonest legacy code page."""
+    if not _UNDECODED.search(text):
+        return text
+    return text.encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+
+
+def readable_values(source: Source, values: list[str]) -> list[str]:
+    """Decode ids or labels, with a warning if that takes a guess at the code page."""
+    guessed = next(filter(_UNDECODED.search, values), None)
+    if guessed is None:
+        return values
+    warnings.warn(
+        f"{source.path} is not UTF-8 and was read as Windows-1252; if {readable(guessed)!r} is "
+        f"wrong, save the file as UTF-8 or pass {option('encoding')}",
+        UnicodeWarning,
+        stacklevel=2,
+    )
+    return [readable(value) for value in values]

@@ -1,0 +1,70 @@
+"""Text files with one id or label a line."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from hashing.io.errors import ContentError, listing, option
+from hashing.io.source import Source
+from hashing.io.table import text_array
+from hashing.io.text.decoding import open_lines, readable, readable_values
+from hashing.io.text.numbers import Notation
+from hashing.io.text.records import Dialect
+
+_TABLE_DELIMITERS = {".csv": ",;", ".tsv": "\t"}
+
+
+def read_list(
+    source: Source, key: str | None, encoding: str | None, is_header: Callable[[str], bool]
+) -> list[str]:
+    """Read the lines that are not blank, or one column of a .csv or .tsv file."""
+    with open_lines(source, encoding) as numbered:
+        lines = list(numbered)
+    if delimiters := _TABLE_DELIMITERS.get(source.extension):
+        delimiter = max(delimiters, key=lines[0][1].count) if lines else ","
+        rows = [(row.line, row.cells) for row in Dialect(delimiter).records(lines)]
+        values = _one_column(rows, key, is_header) if rows else []
+    elif key is not None:
+        raise ContentError(f"only .csv and .tsv lists have columns, so leave out {option('key')}")
+    else:
+        values = [text.strip(" \t\r\n") for _, text in lines if text.strip()]
+    if not values:
+        raise ContentError("the file has no values")
+    return readable_values(source, values)
+
+
+def _one_column(
+    rows: list[tuple[int, list[str]]], key: str | None, is_header: Callable[[str], bool]
+) -> list[str]:
+    names = [readable(cell) for cell in rows[0][1]]
+    candidates = [i for i, name in enumerate(names) if name and is_header(name)]
+    if key is not None:
+        candidates = [i for i, name in enumerate(names) if name == key]
+    elif len(names) == 2 and not names[0]:
+        candidates = [1]  # a pandas Series with its index
+    if len(candidates) != 1 and (key is not None or len(names) > 1):
+        raise ContentError(f"choose one column with {option('key')}: {listing(names)}")
+    position = candidates[0] if candidates else 0
+    for line, cells in rows:
+        if len(cells) != len(names):
+            raise ContentError(
+                f"line {line} has {len(cells)} cells where {len(names)} were expected"
+            )
+        if not cells[position]:
+            raise ContentError(f"line {line}, column {position}: the cell is empty")
+    return [cells[position] for _, cells in rows[bool(candidates) :]]
+
+
+def typed_labels(values: list[str]) -> np.ndarray:
+    """Make labels numbers if all are, so that "3" matches 3.0 and the 3 of a binary file."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) for value in values):
+        return np.array([int(value) for value in values], dtype=np.int64)
+    spellings = set(values)
+    parsed = {value: Notation().parse(value) for value in spellings}
+    distinct = set(parsed.values())
+    if None in distinct or len(distinct) < len(spellings):
+        return text_array(values)
+    numbers = np.array([parsed[value] for value in values], dtype=np.float64)
+    whole = np.all(np.abs(numbers) < 2**53) and np.all(numbers == np.rint(numbers))
+    return numbers.astype(np.int64) if whole else numbers

@@ -1,0 +1,121 @@
+"""From lines to cells."""
+
+import csv
+import re
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from hashing.io.errors import option
+from hashing.io.text.decoding import Line
+from hashing.io.text.numbers import is_number
+
+WHITESPACE = " "
+COMMENT_MARKS = ("#", "%", "//")
+
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+}
+# Only ASCII blanks part cells: the words of GloVe include no-break spaces.
+_TOKEN = re.compile(r"[^ \t\r\n]+")
+_QUOTED_TOKEN = re.compile(r'(?<![^ \t])"((?:[^"]|"")*)"(?![^ \t\r\n])')
+_ANY_TOKEN = re.compile(f"{_QUOTED_TOKEN.pattern}|({_TOKEN.pattern})")
+_DETECTION_LINES = 40
+_DETECTION_CELLS = 500
+
+
+class Record(NamedTuple):
+    """A row of cells, and the line on which it starts."""
+
+    line: int
+    cells: list[str]
+    commented: bool
+
+
+class Dialect(NamedTuple):
+    """What parts the cells, and whether double quotes group them."""
+
+    delimiter: str
+    quoted: bool = True
+
+    def records(self, lines: Iterable[Line]) -> Iterator[Record]:
+        """Split lines into cells, skipping the lines and rows that are blank."""
+        remaining = iter(lines)
+        put_back: deque[Line] = deque()
+        while entry := (put_back.popleft() if put_back else next(remaining, None)):
+            number, line = entry
+            commented = line.lstrip().startswith(COMMENT_MARKS)
+            has_quotes = self.quoted and '"' in line
+            if self.delimiter == WHITESPACE:
+                cells = _split_on_blanks(line, has_quotes)
+            elif has_quotes:
+                cells = self._split_quoted(line, iter(()) if commented else remaining, put_back)
+            else:
+                cells = self._split(line)
+            if any(cells):
+                yield Record(number, cells, commented)
+
+    def _split(self, line: str) -> list[str]:
+        cells = line.rstrip("\r\n").split(self.delimiter)
+        return [cell.strip() for cell in cells] if " " in line or not line.isascii() else cells
+
+    def _split_quoted(self, line: str, later: Iterator[Line], put_back: deque[Line]) -> list[str]:
+        taken: list[Line] = []
+
+        def lines() -> Iterator[str]:
+            yield line
+            while entry := (put_back.popleft() if put_back else next(later, None)):
+                taken.append(entry)
+                yield entry[1]
+
+        reader = csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            return next(reader)
+        except csv.Error:
+            # The quote was part of a word, and must not swallow the rows after it.
+            put_back.extendleft(reversed(taken))
+            return self._split(line)
+
+
+def _split_on_blanks(line: str, has_quotes: bool) -> list[str]:
+    if has_quotes:
+        return [bare or inside.replace('""', '"') for inside, bare in _ANY_TOKEN.findall(line)]
+    return line.split() if line.isascii() else _TOKEN.findall(line)
+
+
+def detect_dialect(sample: list[Line], delimiter: str | None) -> Dialect:
+    """Take the delimiter that is given, else the one that yields the most numbers."""
+    lines = [(n, text) for n, text in sample if text.strip()]
+    lines = [(n, text) for n, text in lines if not text.startswith(COMMENT_MARKS)] or lines
+    if delimiter is None:
+        delimiter = _best_delimiter(lines[-_DETECTION_LINES:])
+    delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ValueError(f"{option('delimiter')} must be one character, 'tab' or 'whitespace'")
+    if delimiter != WHITESPACE:
+        return Dialect(delimiter)
+    # R quotes every name and pandas those with blanks, but in GloVe a quote is a letter.
+    quoted = [_QUOTED_TOKEN.findall(text) for _, text in lines]
+    return Dialect(delimiter, any(quoted[:1]) or any(" " in q for row in quoted for q in row))
+
+
+def _best_delimiter(lines: list[Line]) -> str:
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [record.cells for record in Dialect(delimiter).records(lines)]
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        if 2 * widths.total() < len(rows):
+            return 0, 0
+        numeric = [is_number(cell) for cells in rows for cell in cells[:_DETECTION_CELLS]]
+        return sum(numeric), sum(numeric) - len(numeric)
+
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    # Blanks also occur inside the ids of a table with a delimiter of its own.
+    if not any(scores[delimiter][0] for delimiter in "\t;|"):
+        scores[WHITESPACE] = score(WHITESPACE)
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best][0] else ","
