@@ -87,11 +87,11 @@ def assign_roles(
     if id_column is None:
         id_candidates = [i for i in id_candidates if i not in features]
     return Roles(
-        features, next(iter(id_candidates), None), tuple(column_name(i, names) for i in left_out)
+        features, next(iter(id_candidates), None), tuple(_column_name(i, names) for i in left_out)
     )
 
 
-def column_name(position: int, names: Sequence[str] | None) -> str:
+def _column_name(position: int, names: Sequence[str] | None) -> str:
     """Name a column by its header, else by its position."""
     return (names[position] if names else "") or f"column {position}"
 

@@ -43,7 +43,8 @@ def open_lines(source: Source, encoding: str | None) -> Iterator[Iterator[Line]]
             with text:
                 if _CONTROL.search(source.head.decode(chosen, "ignore")):
                     raise ContentError(
-                        f"this is binary data, not text; name its format with {option('format')}"
+                        "this is binary data, or text with control characters; if it is binary, "
+                        f"name its format with {option('format')}"
                     )
                 yield _numbered(text)
         except UnicodeError as error:
@@ -70,9 +71,12 @@ def _numbered(text: io.TextIOWrapper) -> Iterator[Line]:
 
 def readable(text: str) -> str:
     """Take text that was not UTF-8 as Windows-1252, the commonest legacy code page."""
-    if not _UNDECODED.search(text):
-        return text
-    return text.encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+    return _UNDECODED.sub(
+        lambda byte: (
+            byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+        ),
+        text,
+    )
 
 
 def readable_values(source: Source, values: list[str]) -> list[str]:

@@ -190,30 +190,27 @@ def counts_up(cells: list[str]) -> bool:
 
 
 def _is_numbered_header(rows: list[Record], numeric: list[bool]) -> bool:
-    """Recognise the header 0,1,2,… that pandas gives to unnamed columns."""
+    """Recognise a header that counts, such as the 0,1,2,… that pandas gives to unnamed columns."""
     cells = _trimmed(rows[0].cells)
     numbers = [cell for cell in cells if is_number(cell)]
     others = [cell for cell in cells if not is_number(cell)]
-    if not numbers or numbers[0] not in ("0", "1") or not counts_up(numbers) or len(rows) == 1:
+    if not numbers or not counts_up(numbers) or len(rows) == 1:
         return False
-    if len(cells) == len(numeric) - 1 and not others and len(numbers) > 1:
-        return numbers[0] == "0" and counts_up([row.cells[0] for row in rows[1:]])
+    from_zero, several = numbers[0] == "0", len(numbers) > 1
+    if len(cells) == len(numeric) - 1 and not others and several:
+        return from_zero and counts_up([row.cells[0] for row in rows[1:]])
     if len(cells) != len(numeric):
         return False
-    named = any(is_id_name(cell) or is_label_name(cell) for cell in others if cell)
-    if numbers[0] == "0" and (named or cells[0] == ""):
-        return True
+    if cells[0] == "" or any(is_id_name(cell) or is_label_name(cell) for cell in others if cell):
+        return from_zero or (several and cells[0] != "")
     if any(map(is_missing, others)):
         return False
-    below = [
-        c for row in rows[1:] for c, name in zip(row.cells, cells, strict=False) if is_number(name)
-    ]
-    fractional = not any(cell.lstrip("-").isdigit() for cell in below)
-    if len(numbers) > 2 and fractional and (numbers[0] == "0" or named):
+    columns = [position for position, cell in enumerate(cells) if is_number(cell)]
+    below = (row.cells[i] for row in rows[1:] for i in columns if i < len(row.cells))
+    unlike_the_rest = not any(cell.lstrip("-").isdigit() for cell in below)
+    if unlike_the_rest and from_zero and len(numbers) > 2:
         return True
-    if (numbers[0] == "0" and len(numbers) > 1) or (
-        fractional and len(numbers) != 2 and len(rows) > 3
-    ):
+    if (from_zero and several) or (unlike_the_rest and (len(rows) > 3 or len(numbers) > 3)):
         raise ContentError(
             f"line {rows[0].line} counts {', '.join(numbers[:3])}…, so it may be a header of "
             f"column numbers or a vector; say whether it is a header with {option('header')}"

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from hashing.io.errors import ContentError, option
 
+SPREADSHEET_ERROR = re.compile(r"#N/A|#NV|#[A-Z][A-Z/0]+[!?]")
+
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other}' ][0-9]{{3}})+(?:[{mark}][0-9]*)?")
@@ -16,9 +18,10 @@ _PLAIN = {
     for mark in ".,"
 }
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "infinity", "?"}
+_MISSING = {"", "na", "n/a", "nan", "null", "none", "inf", "infinity", "?"}
 _DECORATED = re.compile(r"[(+\-$€£¥' ]*[0-9][0-9.,' ]*[)%$€£¥\- ]*")
 _LIST = re.compile(r"[\[({]?\s*(?:[+-]?[0-9.][0-9.eE+-]*[\s,;]+)+[+-]?[0-9.][0-9.eE+-]*\s*[\])}]?")
+_LIST_START = re.compile(r"\[ *-?[0-9]|[0-9]+:-?[0-9]*\.[0-9]")  # also LIBSVM's "3:0.5"
 
 
 class Notation(NamedTuple):
@@ -58,7 +61,7 @@ def is_digits(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell stands for a value that is absent or not finite."""
-    return cell.strip().lower().lstrip("+-") in _MISSING
+    return cell.strip().lower().lstrip("+-") in _MISSING or bool(SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
@@ -71,7 +74,7 @@ def holds_numbers(cell: str) -> bool:
     text = _plain_typography(cell)[:2000]
     if re.fullmatch(r"[0-9]+([.][0-9]+){2,}", text):
         return False  # a date or a version
-    return bool(_DECORATED.fullmatch(text) or _LIST.fullmatch(text) or re.match(r"\[ *-?\d", text))
+    return bool(_DECORATED.fullmatch(text) or _LIST.fullmatch(text) or _LIST_START.match(text))
 
 
 def detect_notation(cells: Iterable[tuple[int, str]], delimiter: str) -> Notation:

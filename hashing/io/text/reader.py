@@ -11,7 +11,7 @@ import numpy as np
 
 from hashing.io.errors import ContentError, listing, option
 from hashing.io.source import Source
-from hashing.io.table import Columns, IdColumn, Roles, Table, assign_roles, column_name, text_array
+from hashing.io.table import Columns, IdColumn, Roles, Table, assign_roles, text_array
 from hashing.io.text.decoding import Line, open_lines, readable, readable_values
 from hashing.io.text.layout import Layout, counts_up, detect_layout
 from hashing.io.text.numbers import (
@@ -88,18 +88,21 @@ def read_text(
         data = bytearray()
         ids: list[str] = []
         while block := list(islice(rows, 1 + _BLOCK_CELLS // len(layout.numeric))):
+            last_row = block[-1]
             data += _parse_block(block, layout, roles, notation).tobytes()
             if with_ids and roles.id is not None:
                 ids.extend(row.cells[roles.id] for row in block)
     if not data:
         raise ContentError("found no rows of numbers")
     vectors = np.frombuffer(data).reshape(-1, len(roles.features))
+    _refuse_totals(last_row, vectors)
     if layout.declared_rows not in (None, len(vectors)):
         raise ContentError(
             f"line {layout.header_line} promises {layout.declared_rows} vectors, "
             f"but there are {len(vectors)}"
         )
-    return Table(vectors, text_array(readable_values(source, ids)) if ids else None, roles.left_out)
+    texts = text_array(readable_values(source, ids)) if any(ids) else None
+    return Table(vectors, texts, roles.left_out)
 
 
 def _take_sample(lines: Iterator[Line]) -> tuple[list[Line], str | None]:
@@ -125,7 +128,7 @@ def _check_left_out(layout: Layout, roles: Roles) -> None:
         named_id = position == roles.id and (layout.names or layout.declared_rows)
         if cells and not named_id and all(map(holds_numbers, cells)):
             raise ContentError(
-                f"{column_name(position, layout.names)} has cells such as {_shown(cells[0])}, "
+                f"{_place(position, layout)} has cells such as {_shown(cells[0])}, "
                 f"which are not plain numbers; save one plain number a cell, or pass "
                 f"{option('columns')} or {option('delimiter')}"
             )
@@ -159,18 +162,23 @@ def _check_first_column(layout: Layout, roles: Roles) -> None:
         )
 
 
+def _refuse_totals(last_row: Record, vectors: np.ndarray) -> None:
+    named = re.match(r"(grand )?(total|sum|gesamt)", last_row.cells[0].lower())
+    if named and len(vectors) > 2 and np.allclose(vectors[:-1].sum(axis=0), vectors[-1], 1e-3, 0):
+        raise ContentError(f"line {last_row.line} holds the totals of the columns; delete it")
+
+
 def _data_rows(
     records: Iterable[Record], layout: Layout, roles: Roles, delimiter: str
 ) -> Iterator[Record]:
     width = len(layout.numeric)
-    starts_with_words = roles.id == 0 or not layout.numeric[0]
     for record in records:
         line, cells, commented = record
         if line <= layout.header_line:
             continue
         if commented:
             # In GloVe "#" and "%" are words, and an id can be "#12".
-            if not (starts_with_words and _is_row(cells, width, roles)):
+            if layout.numeric[0] or not _is_row(cells, width, roles):
                 continue
         elif line < layout.rows[0].line:
             continue
@@ -193,7 +201,7 @@ def _is_row(cells: list[str], width: int, roles: Roles) -> bool:
         len(cells) >= width
         and not any(cells[width:])
         and not re.match(r"(#|%|//) ", cells[0])
-        and all(is_number(cells[i]) for i in roles.features)
+        and 2 * sum(is_number(cells[i]) for i in roles.features) >= len(roles.features)
     )
 
 
@@ -222,8 +230,6 @@ def _value(row: Record, position: int, layout: Layout, notation: Notation) -> fl
     value = notation.parse(cell)
     if value is not None and math.isfinite(value):
         return value
-    name = f" ({layout.names[position]})" if layout.names and layout.names[position] else ""
-    place = f"line {row.line}, column {position}{name}"
     if not cell.strip():
         problem = "the cell is empty"
     elif value is not None or is_missing(cell):
@@ -239,7 +245,12 @@ def _value(row: Record, position: int, layout: Layout, notation: Notation) -> fl
             problem += f"; if the column holds ids, pass {option('id_column', 0)}"
     if row.line == layout.rows[0].line and not layout.names:
         problem += f"; if the line is a header, say so with {option('header')}"
-    raise ContentError(f"{place}: {problem}")
+    raise ContentError(f"line {row.line}, {_place(position, layout)}: {problem}")
+
+
+def _place(position: int, layout: Layout) -> str:
+    name = layout.names[position] if layout.names else ""
+    return f"column {position} ({name})" if name else f"column {position}"
 
 
 def _shown(cell: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hashing.io.errors import option
 from hashing.io.text.decoding import Line
-from hashing.io.text.numbers import is_number
+from hashing.io.text.numbers import SPREADSHEET_ERROR, is_number
 
 WHITESPACE = " "
 COMMENT_MARKS = ("#", "%", "//")
@@ -25,6 +25,7 @@ _DELIMITER_NAMES = {
 _TOKEN = re.compile(r"[^ \t\r\n]+")
 _QUOTED_TOKEN = re.compile(r'(?<![^ \t])"((?:[^"]|"")*)"(?![^ \t\r\n])')
 _ANY_TOKEN = re.compile(f"{_QUOTED_TOKEN.pattern}|({_TOKEN.pattern})")
+_REMARK = re.compile(r"(?<=[0-9]) +# [^\t;,|]*$")
 _DETECTION_LINES = 40
 _DETECTION_CELLS = 500
 
@@ -42,6 +43,8 @@ class Dialect(NamedTuple):
 
     delimiter: str
     quoted: bool = True
+    remarks: bool = False
+    """Whether a comment may follow the last number of a row."""
 
     def records(self, lines: Iterable[Line]) -> Iterator[Record]:
         """Split lines into cells, skipping the lines and rows that are blank."""
@@ -49,8 +52,10 @@ class Dialect(NamedTuple):
         put_back: deque[Line] = deque()
         while entry := (put_back.popleft() if put_back else next(remaining, None)):
             number, line = entry
-            commented = line.lstrip().startswith(COMMENT_MARKS)
+            commented = _is_comment(line)
             has_quotes = self.quoted and '"' in line
+            if self.remarks and "#" in line and not (commented or has_quotes):
+                line = _REMARK.sub("", line)
             if self.delimiter == WHITESPACE:
                 cells = _split_on_blanks(line, has_quotes)
             elif has_quotes:
@@ -82,6 +87,11 @@ class Dialect(NamedTuple):
             return self._split(line)
 
 
+def _is_comment(line: str) -> bool:
+    text = line.lstrip()
+    return text.startswith(COMMENT_MARKS) and not SPREADSHEET_ERROR.match(text)
+
+
 def _split_on_blanks(line: str, has_quotes: bool) -> list[str]:
     if has_quotes:
         return [bare or inside.replace('""', '"') for inside, bare in _ANY_TOKEN.findall(line)]
@@ -91,22 +101,23 @@ def _split_on_blanks(line: str, has_quotes: bool) -> list[str]:
 def detect_dialect(sample: list[Line], delimiter: str | None) -> Dialect:
     """Take the delimiter that is given, else the one that yields the most numbers."""
     lines = [(n, text) for n, text in sample if text.strip()]
-    lines = [(n, text) for n, text in lines if not text.startswith(COMMENT_MARKS)] or lines
+    lines = [(n, text) for n, text in lines if not _is_comment(text)] or lines
     if delimiter is None:
         delimiter = _best_delimiter(lines[-_DETECTION_LINES:])
     delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"{option('delimiter')} must be one character, 'tab' or 'whitespace'")
     if delimiter != WHITESPACE:
-        return Dialect(delimiter)
+        return Dialect(delimiter, remarks=True)
     # R quotes every name and pandas those with blanks, but in GloVe a quote is a letter.
     quoted = [_QUOTED_TOKEN.findall(text) for _, text in lines]
-    return Dialect(delimiter, any(quoted[:1]) or any(" " in q for row in quoted for q in row))
+    has_blanks = any(" " in token for row in quoted for token in row)
+    return Dialect(delimiter, any(quoted[:1]) or has_blanks, remarks=True)
 
 
 def _best_delimiter(lines: list[Line]) -> str:
     def score(delimiter: str) -> tuple[int, int]:
-        rows = [record.cells for record in Dialect(delimiter).records(lines)]
+        rows = [record.cells for record in Dialect(delimiter, remarks=True).records(lines)]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         if 2 * widths.total() < len(rows):
             return 0, 0
