@@ -1,0 +1,171 @@
+"""The ADMM iteration on a tile of problems, apart from its linear solve.
+
+A tile has a slot for each problem in progress. A linear solver fills ``x = ρ(A + ρI)⁻¹ rhs``
+for the live slots, and `advance` does the rest: the z and dual updates, the stopping test,
+and handing the slot of a finished problem to the next one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hashing.qp.inputs import Batch
+from hashing.runtime.jit import inlined, kernel
+
+# The residual of a converged problem can wobble. Iterating to half the tolerance, while a
+# starting point need only meet all of it, makes a restart stop at its first check.
+_MARGIN = 0.5
+
+
+class Settings(NamedTuple):
+    rho: float
+    mu: float
+    relaxation: float
+    tolerance: float
+    rounding: float  # relative residual that the dtype cannot get below
+    curvature: float  # largest eigenvalue of A + μI
+    max_iter: int
+
+
+class State(NamedTuple):
+    """One row or entry per problem, updated in place."""
+
+    z: np.ndarray
+    dual: np.ndarray
+    n_iter: np.ndarray
+    converged: np.ndarray
+    primal_residual: np.ndarray
+    dual_residual: np.ndarray
+
+
+class Tile(NamedTuple):
+    """One row or entry per slot."""
+
+    x: np.ndarray
+    rhs: np.ndarray
+    problem: np.ndarray
+    typical: np.ndarray  # expected root mean square of the solution
+    pull: np.ndarray  # ‖b‖/ρ, which sets the rounding noise
+
+
+def new_tile(slots: int, size: int, dtype: Any) -> Tile:
+    x, rhs = np.empty((2, slots, size), dtype)
+    return Tile(x, rhs, np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
+
+
+@inlined
+def _row(array: np.ndarray, problem: int) -> int:
+    return problem if array.shape[0] > 1 else 0
+
+
+@kernel
+def admit(
+    tile: Tile, live: int, waiting: int, stop: int, batch: Batch, state: State, settings: Settings
+) -> tuple[int, int]:
+    """Fill free slots from problems `waiting` to `stop`; return the new `live` and `waiting`."""
+    b, v, lower, upper = batch
+    x, rhs, z, dual = tile.x, tile.rhs, state.z, state.dual
+    real = z.dtype.type
+    per_rho, per_curvature = real(1 / settings.rho), real(1 / settings.curvature)
+    v_share = real(settings.mu / settings.curvature)
+    while live < len(x) and waiting < stop:
+        n = waiting
+        nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
+        typical = pull = real(0)
+        for i in range(z.shape[1]):
+            z[n, i] = min(max(z[n, i], lower[nl, i]), upper[nu, i])
+        for i in range(z.shape[1]):
+            x[live, i] = z[n, i]
+            rhs[live, i] = z[n, i] + (b[nb, i] - dual[n, i]) * per_rho
+        for i in range(z.shape[1]):
+            reach = abs(b[nb, i] * per_curvature + v[nv, i] * v_share)
+            reach = min(reach, upper[nu, i] - lower[nl, i])
+            typical += reach * reach
+            pull += (b[nb, i] * per_rho) * (b[nb, i] * per_rho)
+        tile.problem[live] = n
+        tile.typical[live] = np.sqrt(typical / z.shape[1]) if typical > 0 else 1.0
+        tile.pull[live] = np.sqrt(pull)
+        live += 1
+        waiting += 1
+    return live, waiting
+
+
+@kernel
+def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Settings) -> int:
+    """Finish one iteration on the first `live` slots; return how many stay live."""
+    b, v, lower, upper = batch
+    x, rhs, problem, typical, pull = tile
+    z, dual, n_iter, converged, primal_residual, dual_residual = state
+    real, size = z.dtype.type, z.shape[1]
+    rho, per_rho, alpha = real(settings.rho), real(1 / settings.rho), real(settings.relaxation)
+    x_share = real(settings.rho / (settings.mu + settings.rho))
+    v_share = real(settings.mu / (settings.mu + settings.rho))
+    per_root_size = 1 / np.sqrt(size)
+    for slot in range(live - 1, -1, -1):
+        n = problem[slot]
+        nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
+        gap = change = length = real(0)
+        for i in range(size):
+            old, solved = z[n, i], x[slot, i]
+            target = old + alpha * (solved - old) + dual[n, i] * per_rho
+            new = min(max(x_share * target + v_share * v[nv, i], lower[nl, i]), upper[nu, i])
+            scaled_dual = target - new
+            rhs[slot, i] = b[nb, i] * per_rho + new - scaled_dual
+            z[n, i] = new
+            dual[n, i] = rho * scaled_dual
+            gap += (solved - new) * (solved - new)
+            change += (new - old) * (new - old)
+            length += new * new
+        n_iter[n] += 1
+        z_norm = np.sqrt(length)
+        scale = min(1.0, max(typical[slot], z_norm * per_root_size))
+        allowed = settings.tolerance * scale + settings.rounding * (z_norm + pull[slot])
+        if n_iter[n] > 1:
+            allowed *= _MARGIN
+        met = max(gap, change) <= allowed * allowed and allowed < np.inf
+        if met or n_iter[n] >= settings.max_iter:
+            converged[n] = met
+            primal_residual[n] = np.sqrt(gap)
+            dual_residual[n] = rho * np.sqrt(change)
+            live -= 1
+            problem[slot], typical[slot], pull[slot] = problem[live], typical[live], pull[live]
+            for i in range(size):
+                x[slot, i], rhs[slot, i] = x[live, i], rhs[live, i]
+    return live
+
+
+def iterate(
+    solve: Callable[[np.ndarray, np.ndarray], None],
+    problems: slice,
+    batch: Batch,
+    state: State,
+    settings: Settings,
+) -> None:
+    """Run `problems` to the end, with `solve(rhs, x)` overwriting its starting guess `x`."""
+    size = state.z.shape[1]
+    slots = min(problems.stop - problems.start, 64, max(1, 2**19 // size))
+    tile = new_tile(slots, size, state.z.dtype)
+    live, waiting = admit(tile, 0, problems.start, problems.stop, batch, state, settings)
+    while live:
+        solve(tile.rhs[:live], tile.x[:live])
+        live = advance(tile, live, batch, state, settings)
+        live, waiting = admit(tile, live, waiting, problems.stop, batch, state, settings)
+
+
+@kernel
+def iterate_dense(
+    inverse: np.ndarray,
+    tile: Tile,
+    start: int,
+    stop: int,
+    batch: Batch,
+    state: State,
+    settings: Settings,
+) -> None:
+    """`iterate` without leaving compiled code: the solve is one product with ρ(A + ρI)⁻¹."""
+    live, waiting = np.int64(0), start
+    while live or waiting < stop:
+        live, waiting = admit(tile, live, waiting, stop, batch, state, settings)
+        np.dot(tile.rhs[:live], inverse, tile.x[:live])
+        live = advance(tile, live, batch, state, settings)

@@ -1,0 +1,97 @@
+"""The ends of A's spectrum, which set the penalty ρ and reveal an indefinite matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from hashing.qp.inputs import rounding_slack
+
+_LANCZOS_CHECKS = (40, 80, 160, 320, 640, 1280, 2560)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Extreme eigenvalues; all three are 0 for a zero matrix."""
+
+    smallest: float
+    smallest_nonzero: float
+    largest: float
+
+    def curvatures(self, mu: float) -> tuple[float, float]:
+        """The least and greatest curvature of the objective, leaving out flat directions."""
+        high = self.largest + mu
+        if high == 0:
+            return 1.0, 1.0
+        low = self.smallest + mu
+        return (low if low > 1e-13 * high else self.smallest_nonzero + mu), high
+
+    def penalty(self, rule: str, mu: float) -> float:
+        """ρ by the paper's rule, or by ours, which counts the curvature that μ adds."""
+        if rule == "paper" and self.largest > 0:
+            low, high = self.smallest_nonzero, self.largest
+        else:
+            low, high = self.curvatures(mu)
+        return float(np.sqrt(low) * np.sqrt(high))
+
+
+def indefinite(evidence: str) -> ValueError:
+    """The error for a matrix that makes the problem non-convex."""
+    return ValueError(
+        f"A is indefinite: {evidence}. It must be positive semidefinite; if rounding is the "
+        "cause, add a small multiple of the identity."
+    )
+
+
+def _zero_level(values: np.ndarray, dtype: Any) -> float:
+    """Ascending eigenvalues up to this size are rounding noise."""
+    noise = 2e-7 if dtype == np.float32 else 1e-13
+    return max(noise * values[-1], -2 * values[0], 0.0)
+
+
+def _summarise(values: np.ndarray, dtype: Any) -> Spectrum:
+    if values[0] < -rounding_slack(dtype) * max(values[-1], 0.0):
+        raise indefinite(f"its smallest eigenvalue is {values[0]:.3g} or less")
+    nonzero = values[values > _zero_level(values, dtype)]
+    if len(nonzero) == 0:
+        return Spectrum(0.0, 0.0, 0.0)
+    smallest = nonzero[0] if len(nonzero) == len(values) else 0.0
+    return Spectrum(float(smallest), float(nonzero[0]), float(values[-1]))
+
+
+def exact_spectrum(A: np.ndarray, dtype: Any) -> Spectrum:
+    """From all eigenvalues of a dense matrix that came in `dtype`."""
+    return _summarise(np.linalg.eigvalsh(A), dtype)
+
+
+def estimated_spectrum(A: Any, dtype: Any, shift: float, accuracy: float) -> Spectrum:
+    """By the Lanczos recurrence, which needs only products with A and three vectors.
+
+    It stops once the smallest nonzero eigenvalue plus `shift` is known to the relative
+    `accuracy`. ARPACK cannot skip a null space of unknown size, nor stop on a shifted value.
+    """
+    vector = np.random.default_rng(0).standard_normal(A.shape[0])
+    vector /= linalg.norm(vector)
+    previous = np.zeros_like(vector)
+    diagonal: list[float] = []
+    beside = [0.0]
+    while True:
+        step = A @ vector - beside[-1] * previous
+        diagonal.append(float(step @ vector))
+        step -= diagonal[-1] * vector
+        beside.append(float(linalg.norm(step)))
+        unit = max(abs(diagonal[0]), beside[1]) or 1.0
+        exhausted = beside[-1] <= 1e-13 * unit
+        if exhausted or len(diagonal) in _LANCZOS_CHECKS:
+            values, bases = linalg.eigh_tridiagonal(
+                np.divide(diagonal, unit), np.divide(beside[1:-1], unit)
+            )
+            values *= unit
+            spectrum = _summarise(values, dtype)
+            lowest = np.searchsorted(values, spectrum.smallest_nonzero)
+            uncertainty = beside[-1] * abs(bases[-1, min(lowest, len(values) - 1)])
+            known = uncertainty <= accuracy * (spectrum.smallest_nonzero + shift)
+            if exhausted or known or len(diagonal) == _LANCZOS_CHECKS[-1]:
+                return spectrum
+        previous, vector = vector, step / beside[-1]

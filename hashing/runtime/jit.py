@@ -1,0 +1,43 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+# Enough freedom to vectorise sums, while infinities and NaN keep their meaning.
+_RELAXED_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    except RuntimeError:  # no folder is writable, so numba has nowhere to keep its cache
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a serial function that releases the GIL, and cache it on disk if possible.
+
+    numba's own threading layers abort under fork and under concurrent calls, so parallel
+    work runs these kernels on plain threads: see `hashing.runtime.threads`.
+    """
+    return _compile(function, fastmath=_RELAXED_MATH)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, with floating-point operations kept in the order written."""
+    return _compile(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small helper into each kernel that calls it."""
+    return numba.njit(inline="always")(function)
+
+
+def frozen(array: Any, dtype: Any = None) -> np.ndarray:
+    """A C-contiguous, read-only view, so that one compiled kernel serves every caller."""
+    view = np.ascontiguousarray(array, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
