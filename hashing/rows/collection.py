@@ -1,0 +1,140 @@
+"""Arrays, memory maps and sparse matrices, end to end, as one sequence of rows."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hashing.runtime.threads import spans
+
+_BLOCK_VALUES = 2**22
+
+
+def is_dask(X: Any) -> bool:
+    """Whether X is a dask.array, decided without importing dask."""
+    return hasattr(X, "__dask_graph__") and hasattr(X, "chunks")
+
+
+def _check_part(part: Any, name: str) -> Any:
+    if not sparse.issparse(part):
+        part = np.asarray(part)
+        if part.dtype == object:
+            part = part.astype(np.float64)
+    if part.ndim != 2 or part.shape[1] == 0:
+        raise ValueError(
+            f"{name} must be a 2-D array with one vector in each row, not of shape {part.shape}"
+        )
+    if part.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {part.dtype}")
+    return part.tocsr() if sparse.issparse(part) else part
+
+
+class Collection:
+    """Several matrices of one width, read as if stacked, without copying them.
+
+    Models, indexes and ground truth take a Collection wherever they take an array. Every read
+    is dense and checked for NaN and infinity.
+
+    Parameters
+    ----------
+    parts : arrays, memory maps or SciPy sparse matrices, each (n_i, d).
+    names : what to call each part in error messages, such as its file name.
+    origins : the number of each part's first row in error messages; 0 by default.
+    """
+
+    ndim = 2
+
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        names: Sequence[str] | None = None,
+        origins: Sequence[int] | None = None,
+    ) -> None:
+        if len(parts) == 0:
+            raise ValueError("a collection needs at least one matrix")
+        self.names = list(names or (f"part {i}" for i in range(len(parts))))
+        self.parts = [_check_part(*named) for named in zip(parts, self.names, strict=True)]
+        self._origins = list(origins or [0] * len(parts))
+        width = self.parts[0].shape[1]
+        for part, name in zip(self.parts, self.names, strict=True):
+            if part.shape[1] != width:
+                raise ValueError(
+                    f"{name} has {part.shape[1]} features, but {self.names[0]} has {width}"
+                )
+        self._starts = np.cumsum([0, *(part.shape[0] for part in self.parts)])
+        self._chosen: np.ndarray | None = None
+        self.dtype = np.result_type(*{part.dtype for part in self.parts})
+        self.shape = (int(self._starts[-1]), int(width))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def subset(self, rows: np.ndarray) -> "Collection":
+        """A view of the given rows, which are read only when asked for."""
+        view = copy(self)
+        view._chosen = rows if self._chosen is None else self._chosen[rows]
+        view.shape = (len(rows), self.shape[1])
+        return view
+
+    def window(self, span: slice) -> "Collection":
+        """A view of consecutive rows, which keep their numbers in error messages."""
+        if self._chosen is not None:
+            return self.subset(np.arange(span.start, span.stop))
+        firsts, stops = (
+            np.maximum(edge - self._starts[:-1], 0) for edge in (span.start, span.stop)
+        )
+        parts = [part[a:b] for part, a, b in zip(self.parts, firsts, stops, strict=True)]
+        return Collection(parts, self.names, (firsts + self._origins).tolist())
+
+    def blocks(self, most_rows: int = 2048) -> list[slice]:
+        """Slices that cover the rows, each small enough to hold densely."""
+        return spans(len(self), min(most_rows, _BLOCK_VALUES // self.shape[1]))
+
+    def read(self, rows: slice | np.ndarray, *, check: bool = True) -> np.ndarray:
+        """The rows of a slice or an index array, densely; may be a view of the caller's data."""
+        if self._chosen is not None:
+            rows = self._chosen[rows]
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(len(self))
+            part = int(np.searchsorted(self._starts[1:-1], start, side="right"))
+            offset = self._starts[part]
+            if stop <= self._starts[part + 1]:
+                return self._read_part(part, slice(start - offset, stop - offset), check)
+            rows = np.arange(start, stop)
+        if len(self.parts) == 1:
+            return self._read_part(0, rows, check)
+        block = np.empty((len(rows), self.shape[1]), self.dtype)
+        owners = np.searchsorted(self._starts[1:-1], rows, side="right")
+        for part in np.unique(owners):
+            own = owners == part
+            block[own] = self._read_part(part, rows[own] - self._starts[part], check)
+        return block
+
+    def check_finite(self) -> None:
+        """Raise a ValueError that names the first row with NaN or infinity."""
+        if self.dtype.kind == "f":
+            for block in self.blocks():
+                self.read(block)
+
+    def _read_part(self, part: int, rows: slice | np.ndarray, check: bool) -> np.ndarray:
+        block = self.parts[part][rows]
+        block = block.toarray() if sparse.issparse(block) else block
+        if check and block.dtype.kind == "f" and not np.isfinite(block).all():
+            row, column = np.argwhere(~np.isfinite(block))[0]
+            kind = "NaN" if np.isnan(block[row, column]) else "infinity"
+            number = rows.start + row if isinstance(rows, slice) else rows[row]
+            raise ValueError(
+                f"{self.names[part]} contains {kind} in row {self._origins[part] + number}, "
+                f"column {column} (counting from 0)"
+            )
+        return block
+
+
+def as_collection(X: Any, name: str = "X", width: int | None = None) -> Collection:
+    """Wrap X unless it is a Collection already, and check that it has `width` features."""
+    rows = X if isinstance(X, Collection) else Collection([X], [name])
+    if width is not None and rows.shape[1] != width:
+        raise ValueError(f"{rows.names[0]} has {rows.shape[1]} features, but {width} are expected")
+    return rows
