@@ -1,0 +1,130 @@
+"""The container of saved models, indexes and checkpoints: an .npz file with no pickle in it.
+
+It holds `format_version`, `header` (JSON as UTF-8 bytes, with the `kind` of file), and arrays.
+"""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+
+from hashing import __version__
+from hashing.io import FormatError, atomic_write
+
+FORMAT_VERSION = 1
+
+_DEFLATE_RATIO = 1040  # the most that deflate can expand
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    IndexError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    TypeError,
+    AttributeError,
+    ValueError,
+)
+
+
+def write_archive(
+    path: str | Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    """Write atomically, to exactly `path`."""
+    text = json.dumps({"kind": kind, "written_by": __version__, **header})
+    members = {
+        "format_version": np.array(FORMAT_VERSION),
+        "header": np.frombuffer(text.encode(), np.uint8),
+        **arrays,
+    }
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _read_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, file_size: int) -> np.ndarray:
+    with archive.open(entry) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        promised = member.tell() + math.prod(shape) * dtype.itemsize
+        room = file_size * (_DEFLATE_RATIO if entry.compress_type else 1)
+        if dtype.hasobject:
+            raise ValueError(f"{entry.filename} holds pickled objects, which are never loaded")
+        if promised != entry.file_size or promised > room:
+            raise ValueError(f"{entry.filename} promises {promised} bytes, not what it holds")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _read(file: IO[bytes], path: str | Path, wanted: str) -> dict[str, np.ndarray]:
+    start, size = file.read(64), Path(path).stat().st_size
+    if not start.startswith(b"PK"):
+        pointer = start.startswith(b"version https://git-lfs")
+        what = "a Git LFS pointer" if pointer else "not an .npz file" if start else "empty"
+        raise FormatError(f"{path} is not a saved {wanted}: it is {what}")
+    if not zipfile.is_zipfile(file):
+        raise FormatError(f"{path} is damaged: it is truncated, at {size} bytes")
+    with zipfile.ZipFile(file) as archive:
+        entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
+        if "format_version" not in entries:
+            raise FormatError(f"{path} is not a saved {wanted}: it has no format version")
+        version = int(_read_member(archive, entries["format_version"], size).item())
+        if version > FORMAT_VERSION:
+            raise FormatError(
+                f"{path} has format version {version}, newer than the version {FORMAT_VERSION} "
+                f"that hashing {__version__} reads; upgrade hashing"
+            )
+        if version < 1:
+            raise ValueError(f"there is no format version {version}")
+        return {name: _read_member(archive, entry, size) for name, entry in entries.items()}
+
+
+@contextmanager
+def read_archive(
+    path: str | Path, *kinds: str
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """Yield the header and arrays of a file of one of `kinds`.
+
+    Whatever the block then finds missing or inconsistent is reported as damage to this file.
+    """
+    wanted = " or ".join(kinds)
+    with open(path, "rb") as file:
+        try:
+            arrays = _read(file, path, wanted)
+            header = json.loads(arrays["header"].tobytes())
+            if header["kind"] not in kinds:
+                raise FormatError(f"{path} is a saved {header['kind']}, not a saved {wanted}")
+            yield header, arrays
+        except FormatError:
+            raise
+        except KeyError as error:
+            raise FormatError(f"{path} is damaged: {error} is missing") from None
+        except _DAMAGE as error:
+            raise FormatError(f"{path} is damaged: {error}") from None
+
+
+def expect(
+    arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int | None, ...], dtype: Any
+) -> np.ndarray:
+    """A finite array of this shape and dtype; None in `shape` matches any size."""
+    array = arrays[name]
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    )
+    if not fits or array.dtype != dtype:
+        raise ValueError(
+            f"{name} is {array.dtype} of shape {array.shape}, not {np.dtype(dtype)} of {shape}"
+        )
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity")
+    return array

@@ -1,0 +1,2 @@
+class NeighborRefiner:
+    pass

@@ -1,0 +1,26 @@
+"""The affine map that both the encoder and the decoder are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Affine(NamedTuple):
+    """rows ↦ rows @ weights + bias, in float32."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+
+    @classmethod
+    def of(cls, weights: np.ndarray, bias: np.ndarray | None = None) -> "Affine":
+        bias = np.zeros(weights.shape[1]) if bias is None else bias
+        return cls(*(np.ascontiguousarray(array, np.float32) for array in (weights, bias)))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        result = rows.astype(np.float32, copy=False) @ self.weights
+        result += self.bias
+        return result
+
+    def bits(self, rows: np.ndarray) -> np.ndarray:
+        """step(rows @ weights + bias) as uint8."""
+        return (self(rows) > 0).view(np.uint8)

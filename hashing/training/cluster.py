@@ -1,0 +1,164 @@
+"""Passes over a dask.array, in the manner of ParMAC (arXiv:1605.09114): data stays, models move.
+
+Each worker holds one `Shard`, so a pass sends parameters out and one sum back per worker,
+however many rows there are. Shards are results of pure tasks: if a worker dies, the scheduler
+rebuilds its shard elsewhere by replaying them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import reduce
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+from dask.sizeof import sizeof
+
+from hashing.rows import Collection
+from hashing.rows.chunked import row_chunks
+from hashing.training.passes import LocalPasses, Passes, Shard, add, allocate
+
+_IMBALANCE = 1.25  # a worker keeps the chunks it has up to this multiple of an even share
+
+
+class _Piece(NamedTuple):
+    """The training rows of one chunk."""
+
+    rows: Any  # delayed, later a future
+    first_trained: int
+    size: int
+
+
+def _training_rows(chunk: np.ndarray, first_row: int, wanted: np.ndarray | None) -> np.ndarray:
+    Collection([chunk], ["X"], [first_row]).check_finite()
+    return chunk if wanted is None else chunk[wanted]
+
+
+def _pieces(X: Any, chosen: np.ndarray | None) -> list[_Piece]:
+    pieces = []
+    for chunk, span in row_chunks(X):
+        first, stop, wanted = span.start, span.stop, None
+        if chosen is not None:
+            first, stop = np.searchsorted(chosen, (first, stop)).tolist()
+            wanted = chosen[first:stop] - span.start
+        rows = dask.delayed(_training_rows)(chunk, span.start, wanted)
+        pieces.append(_Piece(rows, first, stop - first))
+    return pieces
+
+
+class _Held(NamedTuple):
+    """What a worker keeps between passes: a shard, and the sum from the pass that made it."""
+
+    shard: Shard
+    total: Any
+
+
+@sizeof.register(_Held)
+def _bytes_held(held: _Held) -> int:
+    # A true size keeps the scheduler from moving a shard to an idle worker.
+    return sum(map(sizeof, held.shard.rows.parts)) + sum(map(sizeof, held.shard.state.values()))
+
+
+def _assemble(parts: list[np.ndarray], firsts: list[int], n_jobs: int | None) -> _Held:
+    own_firsts = np.cumsum([0, *map(len, parts[:-1])])
+    return _Held(Shard(Collection(parts), (own_firsts, firsts - own_firsts), {}, n_jobs), None)
+
+
+def _sum(held: _Held, call: Callable[[], tuple[Any, Any]]) -> Any:
+    return held.shard.sum(*call())
+
+
+def _update(held: _Held, call: Callable[[], tuple[Any, Any]]) -> _Held:
+    return _Held(*held.shard.updated(*call()))
+
+
+def _total(held: _Held) -> Any:
+    return held.total
+
+
+class _Call:
+    """Hides a pass's arguments from dask, which would search and rebuild any tuple among them."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self._function, self._args = function, args
+
+    def __call__(self) -> tuple[Any, Any]:
+        return self._function, self._args
+
+
+class ClusterPasses:
+    def __init__(self, client: Any, pieces: list[_Piece]) -> None:
+        from distributed import wait
+
+        self._client = client
+        client.wait_for_workers(1)
+        futures = client.compute([piece.rows for piece in pieces])
+        wait(futures)
+        client.gather([future for future in futures if future.status == "error"])  # raises
+        loaded = [p._replace(rows=f) for p, f in zip(pieces, futures, strict=True) if p.size]
+        threads = client.nthreads()
+        self._shards = [
+            client.submit(
+                _assemble,
+                [piece.rows for piece in share],
+                [piece.first_trained for piece in share],
+                threads[worker],
+                workers=[worker],
+                allow_other_workers=True,
+                pure=False,
+            )
+            for worker, share in self._share_out(loaded, threads).items()
+        ]
+
+    def _share_out(self, pieces: list[_Piece], threads: dict[str, int]) -> dict[str, list[_Piece]]:
+        """Leave chunks where they are, unless that would overload a worker."""
+        holders = self._client.who_has([piece.rows for piece in pieces])
+        even = sum(piece.size for piece in pieces) / sum(threads.values())
+        shares: dict[str, list[_Piece]] = {worker: [] for worker in sorted(threads)}
+        load = dict.fromkeys(shares, 0.0)
+        for piece in pieces:
+            home = next((w for w in holders.get(piece.rows.key, ()) if w in shares), None)
+            if home is None or load[home] + piece.size / threads[home] > _IMBALANCE * even:
+                home = min(shares, key=lambda worker: (load[worker], worker != home))
+            shares[home].append(piece)
+            load[home] += piece.size / threads[home]
+        used = sorted((w for w in shares if shares[w]), key=lambda w: shares[w][0].first_trained)
+        return {worker: shares[worker] for worker in used}
+
+    def _submit(self, task: Callable[..., Any], *args: Any) -> list[Any]:
+        return [self._client.submit(task, shard, *args, pure=False) for shard in self._shards]
+
+    def sum(self, function: Callable[..., Any], *args: Any) -> Any:
+        return reduce(add, self._client.gather(self._submit(_sum, _Call(function, args))))
+
+    def update(self, function: Callable[..., Any], *args: Any) -> Any:
+        self._shards = self._submit(_update, _Call(function, args))
+        return reduce(add, self._client.gather(self._submit(_total)))
+
+    def release(self) -> None:
+        self._shards = []
+
+
+def _active_client() -> Any:
+    with suppress(ImportError, ValueError):
+        from distributed import get_client
+
+        return get_client()
+    return None
+
+
+@contextmanager
+def dask_passes(X: Any, chosen: np.ndarray | None, n_jobs: int | None) -> Iterator[Passes]:
+    """Passes over the rows `chosen` of X: on the active Client, or without one in this process."""
+    pieces, client = _pieces(X, chosen), _active_client()
+    if client is None:
+        rows = allocate((sum(piece.size for piece in pieces), X.shape[1]), X.dtype)
+        for piece in pieces:
+            rows[piece.first_trained : piece.first_trained + piece.size] = piece.rows.compute()
+        yield LocalPasses(Collection([rows], ["X"]), n_jobs)
+        return
+    passes = ClusterPasses(client, pieces)
+    try:
+        yield passes
+    finally:
+        passes.release()
