@@ -1,0 +1,222 @@
+"""All metrics of a ranking at once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hashing.evaluation.exact import exact_neighbors
+from hashing.evaluation.levels import Levels
+from hashing.evaluation.metrics import codes_and_errors, effective_bits
+from hashing.evaluation.truth import GroundTruth
+from hashing.rows import as_collection
+from hashing.runtime.arguments import check_choice, check_integer
+from hashing.runtime.progress import Progress, silent
+from hashing.runtime.threads import serial_blas, spans, thread_map
+from hashing.search.decoder_scan import DecoderScan
+from hashing.search.packing import as_words, check_code_pair
+from hashing.search.popcount_scan import all_distances
+
+RECALL_AT = (1, 10, 100, 1000)
+_CURVE_POINTS = 60
+_QUERIES_PER_REPORT = 64
+
+
+@dataclass(frozen=True)
+class Report:
+    """Means over the queries. A field is None, or empty, where it does not apply.
+
+    Attributes
+    ----------
+    precision, recall : among the first `k` results.
+    mean_average_precision : over the whole ranking.
+    recall_at : for each R, how often the nearest neighbour is among the first R results.
+    radius_precision, radius_recall : within the Hamming `radius`; no results count as 0.
+    radius_empty : the share of queries with no result in that radius.
+    effective_bits : the entropy of the database codes.
+    reconstruction_error : mean ‖x − f(z)‖² over the database, in its units.
+    relative_reconstruction_error : the same as a share of the variance.
+    curves : lists "n_results", "precision" and "recall"; and, for each Hamming radius from 0,
+        "radius_precision" and "radius_recall".
+    """
+
+    k: int
+    precision: float
+    recall: float
+    mean_average_precision: float
+    recall_at: dict[int, float]
+    radius: int | None = None
+    radius_precision: float | None = None
+    radius_recall: float | None = None
+    radius_empty: float | None = None
+    effective_bits: float | None = None
+    reconstruction_error: float | None = None
+    relative_reconstruction_error: float | None = None
+    curves: dict[str, list[float]] = field(default_factory=dict, repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _score_ranking(
+    scores_of: Callable[[int], np.ndarray],
+    shape: tuple[int, int],
+    n_radii: int,
+    truth: GroundTruth,
+    k: int,
+    recall_at: Sequence[int],
+    n_jobs: int | None,
+    progress: Progress = silent,
+) -> tuple[Report, np.ndarray]:
+    """Also the share of queries with no result at each radius. `n_radii` is 0 for real scores."""
+    n_queries, n_rows = shape
+    if shape != (len(truth.relevant), truth.n_database):
+        raise ValueError(
+            f"the ground truth is for {len(truth.relevant)} queries and {truth.n_database} "
+            f"database rows, but there are {n_queries} and {n_rows}"
+        )
+    k = min(check_integer("k", k, 1), n_rows)
+    depths = np.array([check_integer("each of recall_at", r, 1) for r in recall_at])
+    sizes = np.union1d(np.geomspace(1, n_rows, _CURVE_POINTS).round().astype(int), [k])
+
+    def score(query: int) -> dict[str, Any]:
+        scores = scores_of(query)
+        if n_radii:
+            totals = np.bincount(scores, minlength=n_radii).cumsum()
+        else:
+            ordered = np.sort(scores)
+
+        def levels_of(answers: Any) -> Levels:
+            if n_radii:
+                return Levels.at(np.arange(n_radii), totals, scores, answers)
+            return Levels.of_scores(scores, ordered, answers)
+
+        levels, size = levels_of(truth.relevant[query]), truth.relevant[query].size
+        found, within = levels.found_within(sizes), slice(1, n_radii + 1)
+        return {
+            "precision": found / sizes,
+            "recall": found / size,
+            "radius_precision": levels.found[within] / np.maximum(levels.rows[within], 1),
+            "radius_recall": levels.found[within] / size,
+            "empty": levels.rows[within] == 0,
+            "average": levels.average_precision(),
+            "nearest": levels_of(truth.nearest[query]).found_within(depths)
+            if truth.nearest
+            else [],
+        }
+
+    sums: dict[str, Any] = {}
+    with serial_blas():
+        for group in spans(n_queries, _QUERIES_PER_REPORT):
+            rows = thread_map(score, range(group.start, group.stop), n_jobs)
+            sums = {n: sums.get(n, 0) + np.sum([row[n] for row in rows], axis=0) for n in rows[0]}
+            progress("Scoring", group.stop, n_queries)
+    means = {name: total / n_queries for name, total in sums.items()}
+    names = ("precision", "recall", "radius_precision", "radius_recall")[: 4 if n_radii else 2]
+    curves = {"n_results": sizes.tolist(), **{name: means[name].tolist() for name in names}}
+    at = int(np.searchsorted(sizes, k))
+    recalls = dict(zip(depths.tolist(), means["nearest"].tolist(), strict=False))
+    report = Report(
+        k,
+        curves["precision"][at],
+        curves["recall"][at],
+        float(means["average"]),
+        recalls,
+        curves=curves,
+    )
+    return report, means["empty"]
+
+
+def evaluate_distances(
+    distances: Any,
+    truth: GroundTruth,
+    k: int = 100,
+    *,
+    recall_at: Sequence[int] = RECALL_AT,
+    n_jobs: int | None = None,
+) -> Report:
+    """Score any ranking, given as (m, n) distances from each query to each database row."""
+    rows = as_collection(distances, "distances")
+
+    def scores_of(query: int) -> np.ndarray:
+        return rows.read(slice(query, query + 1))[0].astype(np.float64)
+
+    return _score_ranking(scores_of, rows.shape, 0, truth, k, recall_at, n_jobs)[0]
+
+
+def evaluate_codes(
+    database_codes: Any,
+    query_codes: Any,
+    truth: GroundTruth,
+    k: int = 100,
+    *,
+    radius: int = 2,
+    recall_at: Sequence[int] = RECALL_AT,
+    n_jobs: int | None = None,
+    progress: Progress = silent,
+) -> Report:
+    """Score Hamming search over packed codes from any source."""
+    database, queries = check_code_pair(database_codes, query_codes)
+    n_radii = 8 * database.shape[1] + 1
+    at = min(check_integer("radius", radius, 0), n_radii - 1)
+    words = np.ascontiguousarray(as_words(database).T)
+
+    def scores_of(query: int) -> np.ndarray:
+        distances = np.empty(len(database), np.int32)
+        all_distances(words, queries[query], distances)
+        return distances
+
+    shape = (len(queries), len(database))
+    report, empty = _score_ranking(scores_of, shape, n_radii, truth, k, recall_at, n_jobs, progress)
+    return replace(
+        report,
+        radius=radius,
+        radius_precision=report.curves["radius_precision"][at],
+        radius_recall=report.curves["radius_recall"][at],
+        radius_empty=float(empty[at]),
+        effective_bits=effective_bits(database),
+    )
+
+
+def evaluate(
+    model: Any,
+    base: Any,
+    queries: Any,
+    truth: GroundTruth | None = None,
+    k: int = 100,
+    *,
+    ranking: str = "hamming",
+    radius: int = 2,
+    recall_at: Sequence[int] = RECALL_AT,
+    n_jobs: int | None = None,
+    progress: Progress = silent,
+) -> Report:
+    """Score a fitted model on the database `base` (n, d) and `queries` (m, d).
+
+    Without `truth`, the right answers are each query's k exact neighbours in the model's metric.
+    `ranking` is "hamming" or "decoder", as in `BinaryIndex`.
+    """
+    check_choice("ranking", ranking, ("hamming", "decoder"))
+    base = model._rows(base, name="base")
+    queries = as_collection(model._rows(queries, name="queries"), "queries")
+    coder = model.coder_
+    if truth is None:
+        metric = coder.standardiser.metric
+        truth = exact_neighbors(base, queries, k, metric, n_jobs=n_jobs, progress=progress)
+    codes, error, share = codes_and_errors(coder, base, ranking == "decoder", n_jobs, progress)
+    if ranking == "hamming":
+        options: dict[str, Any] = {"radius": radius, "recall_at": recall_at, "n_jobs": n_jobs}
+        asked = coder.encode(queries, n_jobs)
+        report = evaluate_codes(codes, asked, truth, k, progress=progress, **options)
+    else:
+        scan = DecoderScan(*coder.free_decoder)
+        norms = scan.norms(codes)
+
+        def scores_of(query: int) -> np.ndarray:
+            return scan.scores(codes, norms, coder.standardise(queries, slice(query, query + 1))[0])
+
+        shape = (len(queries), len(base))
+        report = _score_ranking(scores_of, shape, 0, truth, k, recall_at, n_jobs, progress)[0]
+        report = replace(report, effective_bits=effective_bits(codes))
+    return replace(report, reconstruction_error=error, relative_reconstruction_error=share)

@@ -1,0 +1,77 @@
+"""Which database rows count as right answers for each query."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hashing.runtime.arguments import check_integer
+
+
+@dataclass(frozen=True)
+class Relevant:
+    """One query's right answers: all of `sure`, and any `slots` of the rows `tied`."""
+
+    sure: np.ndarray
+    tied: np.ndarray
+    slots: int
+
+    @property
+    def size(self) -> int:
+        return len(self.sure) + self.slots
+
+
+@dataclass(frozen=True)
+class GroundTruth:
+    """Right answers for each query, from `exact_neighbors`, `from_ids` or `from_labels`.
+
+    `nearest` is the same for the single nearest neighbour, and `ids` and `distances` are the
+    (m, k) neighbours in order; each is None where it is not known.
+    """
+
+    n_database: int
+    relevant: list[Relevant]
+    nearest: list[Relevant] | None = None
+    ids: np.ndarray | None = None
+    distances: np.ndarray | None = None
+
+    def first(self, n_queries: int) -> "GroundTruth":
+        """The answers of the first `n_queries` queries."""
+        parts: Any = (self.relevant, self.nearest, self.ids, self.distances)
+        kept: Any = (None if part is None else part[:n_queries] for part in parts)
+        return GroundTruth(self.n_database, *kept)
+
+    @classmethod
+    def from_ids(cls, ids: Any, n_database: int, k: int | None = None) -> "GroundTruth":
+        """From (m, k) 0-based database rows, nearest first; with `k`, only the first k columns."""
+        ids = np.asarray(ids)
+        if ids.ndim != 2 or ids.dtype.kind not in "iu" or ids.size == 0:
+            raise ValueError(
+                f"ground truth must be a 2-D array of row numbers, not {ids.dtype} of {ids.shape}"
+            )
+        if k is not None and check_integer("k", k, 1) > ids.shape[1]:
+            raise ValueError(f"the ground truth has {ids.shape[1]} neighbours a query, not {k}")
+        ids = ids[:, :k].astype(np.int64)
+        outside = (ids < 0) | (ids >= n_database)
+        if outside.any():
+            raise ValueError(
+                f"ground truth row {np.argwhere(outside)[0, 0]} names database row "
+                f"{ids[outside][0]}, but those run from 0 to {n_database - 1}"
+            )
+        repeats = (np.diff(np.sort(ids, axis=1), axis=1) == 0).any(axis=1)
+        if repeats.any():
+            raise ValueError(f"ground truth row {repeats.argmax()} names a database row twice")
+        nearest = [Relevant(row[:1], row[:0], 0) for row in ids]
+        return cls(n_database, [Relevant(row, row[:0], 0) for row in ids], nearest, ids)
+
+    @classmethod
+    def from_labels(cls, database_labels: Any, query_labels: Any) -> "GroundTruth":
+        """Every database row of the query's class is a right answer."""
+        database, queries = np.asarray(database_labels), np.asarray(query_labels)
+        if database.ndim != 1 or queries.ndim != 1:
+            raise ValueError(f"labels must be 1-D, not {database.shape} and {queries.shape}")
+        members = {label: np.flatnonzero(database == label) for label in np.unique(queries)}
+        for label, rows in members.items():
+            if len(rows) == 0:
+                raise ValueError(f"no database row has the label {label}, which a query has")
+        return cls(len(database), [Relevant(members[q], members[q][:0], 0) for q in queries])

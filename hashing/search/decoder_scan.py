@@ -1,0 +1,126 @@
+"""Ranking codes by the distance from a real query to their decoded vectors.
+
+‖q − f(z)‖² = ‖q‖² + ‖f(z)‖² − 2q·f(z). The middle term is cached for each row, and the last is a
+sum over the bytes of z, read from one 256-entry table per byte. Tables hold eight queries side
+by side, so that each look-up is one vector addition.
+"""
+
+import numpy as np
+
+from hashing.runtime.jit import exact_kernel, frozen, kernel
+from hashing.runtime.threads import serial_blas, spans
+from hashing.search.simd import FLOAT_LANES, any_less, load, load_word, plus, splat, store
+from hashing.search.topk import Neighbors, new_heaps, replace_worst, scan_in_parallel
+
+_TABLE = 256 * FLOAT_LANES
+
+
+@exact_kernel
+def _fill_tables(slopes: np.ndarray, tables: np.ndarray) -> None:
+    """tables[byte, value, query] = the sum of the query's slopes over the set bits of value."""
+    for byte in range(len(tables)):
+        tables[byte, 0] = 0
+        for bit in range(8):
+            for value in range(1 << bit):
+                for query in range(tables.shape[2]):
+                    slope = slopes[query, 8 * byte + 7 - bit]
+                    tables[byte, (1 << bit) + value, query] = tables[byte, value, query] + slope
+
+
+@kernel
+def _scan(
+    codes: np.ndarray, norms: np.ndarray, tables: np.ndarray, distances: np.ndarray, ids: np.ndarray
+) -> None:
+    n_bytes, flat, table = codes.shape[1], codes.reshape(-1), tables.reshape(-1)
+    to_beat, scores = np.full(FLOAT_LANES, -np.inf, np.float32), np.empty(FLOAT_LANES, np.float32)
+    for query in range(len(distances)):
+        to_beat[query] = distances[query, 0]
+    for n in range(len(codes)):
+        total = splat(norms[n])
+        for first in range(0, n_bytes - 7, 8):
+            word = load_word(flat, n * n_bytes + first)
+            for byte in range(8):
+                value = np.int64(word >> np.uint64(8 * byte)) & 255
+                total = plus(total, load(table, (first + byte) * _TABLE + value * FLOAT_LANES))
+        for byte in range(n_bytes & ~7, n_bytes):
+            total = plus(total, load(table, byte * _TABLE + np.int64(codes[n, byte]) * FLOAT_LANES))
+        if any_less(total, load(to_beat, 0)):
+            store(scores, 0, total)
+            for query in range(len(distances)):
+                if scores[query] < to_beat[query]:
+                    replace_worst(distances, ids, query, scores[query], n)
+                    to_beat[query] = distances[query, 0]
+
+
+@exact_kernel
+def _score_all(codes: np.ndarray, norms: np.ndarray, tables: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(codes)):
+        total = norms[n]
+        for byte in range(codes.shape[1]):
+            total += tables[byte, codes[n, byte], 0]
+        out[n] = total
+
+
+class DecoderScan:
+    """For f(z) = z @ weights + bias. All vectors and distances are in standardised units."""
+
+    def __init__(self, weights: np.ndarray, bias: np.ndarray) -> None:
+        # Measuring from the centre of the cube keeps the three terms small, and so accurate.
+        self._weights = np.pad(weights.astype(np.float64), ((0, -len(weights) % 8), (0, 0)))
+        self._centre = bias + self._weights.sum(axis=0) / 2
+        self._gram = self._weights @ self._weights.T
+
+    def norms(self, codes: np.ndarray) -> np.ndarray:
+        """(n,) float32: the term to cache for each row.
+
+        float64 sums make equal codes get equal norms, and so tie, whatever their batch.
+        """
+        norms = np.empty(len(codes), np.float32)
+        for rows in spans(len(codes), 4096):
+            centred = np.unpackbits(codes[rows], axis=1) - 0.5
+            norms[rows] = np.einsum("ij,ij->i", centred @ self._gram, centred)
+        return norms
+
+    def _prepare(self, queries: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Look-up tables for up to `lanes` queries, and each query's constant term."""
+        shifted = queries - self._centre
+        slopes = -2 * shifted @ self._weights.T
+        constants = np.einsum("ij,ij->i", shifted, shifted) - slopes.sum(axis=1) / 2
+        padded = np.zeros((lanes, slopes.shape[1]), np.float32)
+        padded[: len(slopes)] = slopes
+        tables = _aligned((slopes.shape[1] // 8, 256, lanes))
+        _fill_tables(padded, tables)
+        return tables, constants
+
+    def search(
+        self, codes: np.ndarray, norms: np.ndarray, queries: np.ndarray, k: int, n_jobs: int | None
+    ) -> Neighbors:
+        """Squared distances (float64) and ids of the k nearest decoded vectors."""
+        codes, norms = frozen(codes), frozen(norms)
+
+        def scan(group: slice, rows: slice, k: int) -> Neighbors:
+            scores, ids = new_heaps(group.stop - group.start, k, np.float32)
+            distances = np.empty(scores.shape)
+            for few in spans(len(ids), FLOAT_LANES):
+                tables, constants = self._prepare(queries[group][few], FLOAT_LANES)
+                _scan(codes[rows], norms[rows], tables, scores[few], ids[few])
+                distances[few] = scores[few] + constants[:, None]
+            return distances, ids
+
+        with serial_blas():
+            distances, ids = scan_in_parallel(scan, len(queries), len(codes), k, float, n_jobs)
+        return np.maximum(distances, 0), ids
+
+    def scores(self, codes: np.ndarray, norms: np.ndarray, query: np.ndarray) -> np.ndarray:
+        """(n,) float32 that order all rows as `search` does, for one query."""
+        out = np.empty(len(codes), np.float32)
+        _score_all(frozen(codes), frozen(norms), self._prepare(query[None], 1)[0], out)
+        return out
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float32 array whose vectors never straddle a cache line."""
+    size = int(np.prod(shape))
+    spare = np.empty(size + 16, np.float32)
+    skip = -spare.ctypes.data % 64 // 4
+    return spare[skip : skip + size].reshape(shape)

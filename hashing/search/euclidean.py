@@ -1,0 +1,54 @@
+"""Euclidean neighbours among float32 rows in memory, as training needs them."""
+
+import numpy as np
+
+from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.threads import serial_blas, spans, thread_map
+from hashing.search.simd import FLOAT_LANES, any_less, load, plus, splat
+from hashing.search.topk import merge, new_heaps, replace_worst
+
+_QUERY_BLOCK = 256
+_DATABASE_BLOCK = 1024
+
+
+@kernel
+def _offer(
+    products: np.ndarray,
+    norms: np.ndarray,
+    start: int,
+    own: np.ndarray,
+    distances: np.ndarray,
+    ids: np.ndarray,
+) -> None:
+    width = products.shape[1]
+    flat = products.reshape(-1)
+    for query in range(len(products)):
+        for first in range(0, width, FLOAT_LANES):
+            if first + FLOAT_LANES <= width:
+                scores = plus(load(flat, query * width + first), load(norms, start + first))
+                if not any_less(scores, splat(distances[query, 0])):
+                    continue
+            for j in range(first, min(first + FLOAT_LANES, width)):
+                score = products[query, j] + norms[start + j]
+                if score < distances[query, 0] and start + j != own[query]:
+                    replace_worst(distances, ids, query, score, start + j)
+
+
+def nearest_rows(
+    database: np.ndarray, queries: np.ndarray, k: int, own: np.ndarray, n_jobs: int | None
+) -> np.ndarray:
+    """(m, k) ids, nearest first, leaving out each query's `own` row. Rows must be centred."""
+    norms = np.einsum("ij,ij->i", database, database)
+    # Rows sorted by class would keep replacing the heap, so blocks are visited out of order.
+    blocks = spans(len(database), _DATABASE_BLOCK)
+    order = np.random.default_rng(0).permutation(len(blocks))
+
+    def search(group: slice) -> np.ndarray:
+        heaps = new_heaps(group.stop - group.start, k, np.float32)
+        doubled, skipped = -2 * queries[group], frozen(own[group], np.int64)
+        for rows in (blocks[number] for number in order):
+            _offer(doubled @ database[rows].T, norms, rows.start, skipped, *heaps)
+        return merge([heaps], k)[1]
+
+    with serial_blas():
+        return np.vstack(thread_map(search, spans(len(queries), _QUERY_BLOCK), n_jobs))

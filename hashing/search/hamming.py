@@ -1,0 +1,69 @@
+"""Exact search by Hamming distance."""
+
+from typing import Any
+
+import numpy as np
+
+from hashing.rows import is_dask
+from hashing.runtime.arguments import check_integer
+from hashing.runtime.threads import spans, thread_count, thread_map
+from hashing.search import popcount_scan, sliced_scan
+from hashing.search.packing import check_code_pair
+from hashing.search.topk import Neighbors, new_heaps, scan_in_parallel
+
+_SLICED_QUERIES = 8  # from here on, transposing a block pays for itself
+
+
+def hamming_search(
+    database_codes: Any, query_codes: Any, k: int = 10, *, n_jobs: int | None = None
+) -> Neighbors:
+    """The k nearest database codes of each query, nearest first; ties go to the lower id.
+
+    Parameters
+    ----------
+    database_codes : (n, n_bytes) uint8 array, memory map, or dask.array of shards.
+    query_codes : (m, n_bytes) uint8.
+    n_jobs : threads; None uses every core.
+
+    Returns
+    -------
+    distances : (m, min(k, n)) int32.
+    ids : (m, min(k, n)) int64 row numbers. There is no padding.
+    """
+    k = check_integer("k", k, 1)
+    if is_dask(database_codes):
+        from hashing.search.sharded import search_shards
+
+        return search_shards(hamming_search, database_codes, np.asarray(query_codes), k)
+    database, queries = check_code_pair(database_codes, query_codes)
+
+    def scan(group: slice, rows: slice, k: int) -> Neighbors:
+        heaps = new_heaps(group.stop - group.start, k, np.int32)
+        many = len(heaps[0]) >= _SLICED_QUERIES
+        sliced = many and 8 * database.shape[1] <= sliced_scan.LONGEST_CODE
+        (sliced_scan if sliced else popcount_scan).scan_top_k(
+            database[rows], queries[group], *heaps
+        )
+        return heaps
+
+    return scan_in_parallel(scan, len(queries), len(database), k, np.int32, n_jobs)
+
+
+def hamming_radius_search(
+    database_codes: Any, query_codes: Any, radius: int, *, n_jobs: int | None = None
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """All database codes at a distance of at most `radius`, ordered by distance, then id.
+
+    Returns a list of int32 distances and a list of int64 ids, with one array for each query.
+    """
+    radius = check_integer("radius", radius, 0)
+    database, queries = check_code_pair(database_codes, query_codes)
+
+    def scan(group: slice) -> list[np.ndarray]:
+        hits = popcount_scan.scan_radius(database, queries[group], radius)
+        hits = hits[np.lexsort((hits[:, 1], hits[:, 0]))]  # stable, so ids stay ascending
+        return np.split(hits, np.searchsorted(hits[:, 0], np.arange(1, group.stop - group.start)))
+
+    groups = spans(len(queries), min(64, -(-len(queries) // thread_count(n_jobs))))
+    found = [hits for group in thread_map(scan, groups, n_jobs) for hits in group]
+    return [hits[:, 1].astype(np.int32) for hits in found], [hits[:, 2].copy() for hits in found]
