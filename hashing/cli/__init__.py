@@ -1,0 +1,42 @@
+"""The `hashing` command.
+
+Commands import NumPy and the rest only when they run, which keeps `--help` quick.
+"""
+
+from typing import Annotated
+
+import typer
+
+from hashing import __version__
+from hashing.cli.demo import demo
+from hashing.cli.encode import encode
+from hashing.cli.evaluate import evaluate
+from hashing.cli.fetch import fetch
+from hashing.cli.info import info
+from hashing.cli.options import expand_groups
+from hashing.cli.search import index, search
+from hashing.cli.terminal import reporting_errors
+from hashing.cli.train import train
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for _command in (demo, train, encode, evaluate, index, search, info, fetch):
+    app.command()(expand_groups(reporting_errors(_command)))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hashing {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learn short binary codes for nearest-neighbour search."""
+
+
+def main() -> None:
+    app(prog_name="hashing")

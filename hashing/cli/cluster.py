@@ -1,0 +1,90 @@
+"""Running a command on Dask. Workers open the input files themselves."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from hashing.cli.inputs import Vectors
+from hashing.cli.options import Running
+from hashing.io import read_table
+from hashing.rows import Collection
+from hashing.runtime.optional import require
+from hashing.runtime.threads import even_spans, thread_count
+
+_CHUNK_BYTES = 2**26
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connected(running: Running) -> Iterator[Any]:
+    """The Client that the options ask for, or None."""
+    if running.workers is not None and running.scheduler is not None:
+        raise ValueError("give --workers or --scheduler, not both")
+    if not running.on_cluster:
+        yield None
+        return
+    distributed = require("distributed", "dask", "--workers or --scheduler")
+    with ExitStack() as stack:
+        target = running.scheduler
+        if running.workers is not None:
+            cluster = distributed.LocalCluster(
+                n_workers=running.workers,
+                threads_per_worker=max(1, thread_count(running.jobs) // running.workers),
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=None,  # dask would count the pages of mapped files against it
+                silence_logs=logging.CRITICAL,
+            )
+            target = stack.enter_context(cluster)
+        yield stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS))
+
+
+@lru_cache(maxsize=8)
+def _opened(path: str, version: tuple[int, int], options: tuple[Any, ...]) -> np.ndarray:
+    return read_table(path, **dict(options)).vectors
+
+
+class _File:
+    """Stands for a file's matrix in a task graph, and opens it once on each worker."""
+
+    def __init__(self, path: str, options: dict[str, Any]) -> None:
+        self._name, self._path, self._options = path, os.path.abspath(path), tuple(options.items())
+
+    def matrix(self) -> np.ndarray:
+        status = os.stat(self._path)
+        return _opened(self._path, (status.st_size, status.st_mtime_ns), self._options)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return Collection([self.matrix()], [self._name]).read(slice(start, stop))
+
+
+class RemoteCollection:
+    """Sent to a worker in place of a Collection."""
+
+    def __init__(self, vectors: Vectors) -> None:
+        self.files = [_File(str(path), vectors.options) for path in vectors.paths]
+        self._names = vectors.rows.names
+
+    def open(self) -> Collection:
+        return Collection([file.matrix() for file in self.files], self._names)
+
+
+def rows_for(client: Any, vectors: Vectors) -> Any:
+    """The collection itself, or with a Client a dask.array whose chunks read their own slices."""
+    if client is None:
+        return vectors.rows
+    import dask.array
+
+    threads, chunks = max(1, sum(client.nthreads().values())), []
+    for file, part in zip(RemoteCollection(vectors).files, vectors.rows.parts, strict=True):
+        for span in even_spans(len(part), threads * -(-part.nbytes // (threads * _CHUNK_BYTES))):
+            chunk = dask.delayed(file.read, pure=False)(span.start, span.stop)
+            shape = (span.stop - span.start, part.shape[1])
+            chunks.append(dask.array.from_delayed(chunk, shape, part.dtype))
+    return dask.array.concatenate(chunks)

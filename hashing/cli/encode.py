@@ -1,0 +1,76 @@
+"""`hashing encode`."""
+
+from collections.abc import Iterator
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hashing.cli.options import ModelPath, Reading, Running, VectorPaths
+from hashing.cli.terminal import bars, tell
+from hashing.runtime.progress import Progress
+
+_WINDOW_ROWS = 2**17
+
+
+class Target(str, Enum):
+    faiss = "faiss"
+    usearch = "usearch"
+    pgvector = "pgvector"
+    binary = "binary"
+    ubinary = "ubinary"
+
+
+def _code_blocks(model: Any, rows: Any, client: Any, progress: Progress) -> Iterator[Any]:
+    """Codes in row order, a bounded number at a time."""
+    from hashing.runtime.threads import spans
+
+    if client is None:
+        blocks = (model.encode(rows.window(span)) for span in spans(len(rows), _WINDOW_ROWS))
+    else:
+        lazy, at_once = model.encode(rows), 2 * max(1, sum(client.nthreads().values()))
+        blocks = (lazy.blocks[group].compute() for group in spans(lazy.numblocks[0], at_once))
+    done = 0
+    for block in blocks:
+        yield block
+        done += len(block)
+        progress("Encoding", done, len(rows))
+
+
+def encode(
+    model_path: ModelPath,
+    paths: VectorPaths,
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="Ends in .npy, .bvecs, .u8bin, .txt or .csv.")
+    ],
+    export: Annotated[
+        Target, typer.Option(help="Write another library's convention.", show_default=False)
+    ] = Target.ubinary,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Encode vectors to packed binary codes."""
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import open_model, open_vectors
+    from hashing.io import atomic_write, check_codes_path, check_output, write_codes
+    from hashing.search import export_codes
+
+    check_output(output, [model_path, *paths])
+    dtype = "int8" if export is Target.binary else "uint8"
+    if export is not Target.pgvector:
+        check_codes_path(output, dtype)
+    elif output.suffix.lower() not in ("", ".txt", ".csv", ".tsv"):
+        raise ValueError(f"{output}: pgvector codes are text, so use a name that ends in .txt")
+    model = open_model(model_path).set_params(n_jobs=running.jobs)
+    vectors, n_bits = open_vectors(paths, reading, model=model), model.n_bits_
+    with connected(running) as client, bars() as progress:
+        codes = _code_blocks(model, rows_for(client, vectors), client, progress)
+        blocks = (export_codes(block, export.value, n_bits) for block in codes)
+        if export is Target.pgvector:
+            with atomic_write(output) as file:
+                file.writelines(("\n".join(block) + "\n").encode() for block in blocks)
+        else:
+            write_codes(output, blocks, len(vectors.rows), -(-n_bits // 8), dtype)
+    tell(f"Wrote {len(vectors.rows):,} codes of {n_bits} bits to {output}")

@@ -1,0 +1,84 @@
+"""Options that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+class Ranking(str, Enum):
+    hamming = "hamming"
+    decoder = "decoder"
+
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by train.")]
+VectorPaths = Annotated[
+    list[Path], typer.Argument(metavar="VECTORS...", help="Files that form one collection.")
+]
+RankingOption = Annotated[
+    Ranking, typer.Option(help="Compare codes, or the real query with decoded vectors.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def _reading(text: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=text, rich_help_panel="Reading vectors", show_default=False)
+
+
+def _running(text: str, **options: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel="Threads and clusters", **options)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The keyword arguments of `read_table`."""
+
+    key: Annotated[str | None, _reading("The matrix to take from a file with several.")] = None
+    columns: Annotated[str | None, _reading("Feature columns, such as a,b or 2-9.")] = None
+    id_column: Annotated[str | None, _reading("The column of ids, or none.")] = None
+    format: Annotated[str | None, _reading("The format, if the name does not tell.")] = None
+    delimiter: Annotated[str | None, _reading("A character, tab or whitespace.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, _reading("The text encoding, such as cp1251.")] = None
+    header: Annotated[
+        bool | None, _reading("Whether the first row holds names.", "--header/--no-header")
+    ] = None
+    skip_rows: Annotated[int, _reading("Lines to ignore at the top.")] = 0
+
+
+@dataclass(frozen=True)
+class Running:
+    jobs: Annotated[int | None, _running("Threads; every core by default.")] = None
+    workers: Annotated[int | None, _running("Start this many local Dask workers.", min=1)] = None
+    scheduler: Annotated[str | None, _running("Use the Dask scheduler at this address.")] = None
+
+    @property
+    def on_cluster(self) -> bool:
+        return self.workers is not None or self.scheduler is not None
+
+
+def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a dataclass parameter as an option of its own."""
+    parameters, groups = [], {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            kind: Any = parameter.annotation
+            groups[name] = (kind, inspect.signature(kind).parameters)
+        else:
+            parameters.append(parameter)
+    parameters += [field for _, fields in groups.values() for field in fields.values()]
+
+    def expanded(**values: Any) -> None:
+        for name, (kind, fields) in groups.items():
+            values[name] = kind(**{field: values.pop(field) for field in fields})
+        command(**values)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    expanded.__name__, expanded.__doc__ = command.__name__, command.__doc__
+    return expanded

@@ -1,0 +1,155 @@
+"""`hashing index` and `hashing search`."""
+
+import io
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hashing.cli.options import ModelPath, Ranking, RankingOption, Reading, Running, VectorPaths
+from hashing.cli.terminal import bars, tell
+from hashing.runtime.progress import Progress
+
+_BATCH_QUERIES = 1024
+
+
+class ResultFormat(str, Enum):
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+def index(
+    model_path: ModelPath,
+    paths: VectorPaths,
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The index file to write.")],
+    ranking: RankingOption = Ranking.hamming,
+    ids: Annotated[
+        Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
+    ] = None,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Build a searchable index of vectors."""
+    from hashing import BinaryIndex
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import open_model, open_vectors
+    from hashing.io import check_output, read_ids
+
+    check_output(output, [model_path, *paths, ids])
+    built = BinaryIndex(open_model(model_path), ranking.value, n_jobs=running.jobs)
+    vectors = open_vectors(paths, reading, model=built.model)
+    names = vectors.ids if ids is None else read_ids(ids, encoding=reading.encoding)
+    if names is not None and len(names) != len(vectors.rows):
+        raise ValueError(f"{ids} has {len(names)} ids, but there are {len(vectors.rows)} vectors")
+    with connected(running) as client, bars() as progress:
+        built.add(rows_for(client, vectors), names, progress=progress)
+    built.save(output)
+    tell(f"Indexed {len(built):,} vectors for {ranking.value} ranking in {output}")
+
+
+def _answer(
+    k: int, radius: int | None, shortlist: int | None, loaded: Any, asked: Any, originals: Any
+) -> tuple[Any, Any]:
+    if radius is not None:
+        return loaded.radius_search(asked, radius)
+    return loaded.search(asked, k, rerank=originals, shortlist=shortlist)
+
+
+def _answer_remotely(answer: Any, loaded: Any, asked: Any, span: slice, originals: Any) -> Any:
+    loaded.n_jobs = 1  # dask supplies the threads
+    return answer(loaded, asked.open().window(span), originals and originals.open())
+
+
+def _answers_from_workers(
+    client: Any, answer: Any, path: Path, asked: Any, batches: list[slice], originals: Any
+) -> Iterator[Any]:
+    """Workers load the index, and share out the queries."""
+    from hashing import BinaryIndex
+    from hashing.cli.cluster import RemoteCollection
+    from hashing.runtime.threads import spans
+
+    workers, location = list(client.nthreads()) or [None], str(path.resolve())
+    copies = [
+        client.submit(
+            BinaryIndex.load, location, workers=w, allow_other_workers=bool(w), pure=False
+        )
+        for w in workers
+    ]
+    asked, originals = RemoteCollection(asked), originals and RemoteCollection(originals)
+    for group in spans(len(batches), 2 * max(1, sum(client.nthreads().values()))):
+        yield from client.gather(
+            [
+                client.submit(
+                    _answer_remotely, answer, copies[i % len(copies)], asked, span, originals
+                )
+                for i, span in enumerate(batches[group])
+            ]
+        )
+
+
+def _labelled(
+    answers: Iterator[Any], batches: list[slice], ids: Any, progress: Progress
+) -> Iterator[Any]:
+    for span, (distances, found) in zip(batches, answers, strict=True):
+        yield range(span.start, span.stop) if ids is None else ids[span], distances, found
+        progress("Searching", span.stop, batches[-1].stop)
+
+
+def search(
+    index_path: Annotated[Path, typer.Argument(metavar="INDEX", help="A file written by index.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="QUERIES...", help="Query vectors.")],
+    *,
+    k: Annotated[int, typer.Option("-k", "--k", min=1, help="Results a query.")] = 10,
+    radius: Annotated[
+        int | None, typer.Option(min=0, help="Instead, all rows within this Hamming distance.")
+    ] = None,
+    rerank: Annotated[
+        list[Path] | None, typer.Option(help="The indexed vectors, for exact re-ranking.")
+    ] = None,
+    rerank_key: Annotated[str | None, typer.Option(help="As --key, for those vectors.")] = None,
+    shortlist: Annotated[int | None, typer.Option(help="Rows to re-rank; 10k by default.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .csv or .jsonl file, not the screen.")
+    ] = None,
+    output_format: Annotated[ResultFormat | None, typer.Option(help="csv by default.")] = None,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Find the nearest rows of an index for each query."""
+    from hashing import BinaryIndex
+    from hashing.cli.cluster import connected
+    from hashing.cli.inputs import open_vectors
+    from hashing.io import check_output, check_results_path, write_results
+    from hashing.runtime.threads import spans
+
+    form = output_format.value if output_format else None
+    if output is not None:
+        check_output(output, [index_path, *paths, *(rerank or [])])
+        check_results_path(output, form)
+    elif isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    if radius is not None and (rerank or shortlist):
+        raise ValueError("--radius cannot be combined with --rerank or --shortlist")
+    loaded = BinaryIndex.load(index_path)
+    loaded.n_jobs = running.jobs
+    asked, originals = open_vectors(paths, reading, "test", loaded.model), None
+    if rerank:
+        originals = open_vectors(rerank, replace(reading, key=rerank_key), model=loaded.model)
+    asked.rows.check_finite()  # before any result is printed
+    answer, batches = partial(_answer, k, radius, shortlist), spans(len(asked.rows), _BATCH_QUERIES)
+    with (
+        connected(running) as client,
+        bars(output is not None or not sys.stdout.isatty()) as progress,
+    ):
+        if client is None:
+            exact = originals and originals.rows
+            answers: Any = (answer(loaded, asked.rows.window(span), exact) for span in batches)
+        else:
+            answers = _answers_from_workers(client, answer, index_path, asked, batches, originals)
+        write_results(output or sys.stdout, _labelled(answers, batches, asked.ids, progress), form)

@@ -1,0 +1,98 @@
+"""`hashing train`."""
+
+from enum import Enum
+from pathlib import Path
+from time import perf_counter
+from typing import Annotated, Any
+
+import typer
+
+from hashing.cli.options import Reading, Running, VectorPaths
+from hashing.cli.terminal import bars, tell
+
+_MODELS = {
+    "ba": "BinaryAutoencoder",
+    "bfa": "BinaryFactorAnalysis",
+    "itq": "ITQ",
+    "tpca": "ThresholdedPCA",
+    "lsh": "LSH",
+}
+
+
+class Method(str, Enum):
+    ba = "ba"
+    bfa = "bfa"
+    itq = "itq"
+    tpca = "tpca"
+    lsh = "lsh"
+
+
+class Metric(str, Enum):
+    euclidean = "euclidean"
+    cosine = "cosine"
+
+
+def _sample_limit(text: str | None) -> dict[str, Any]:
+    if text is None:
+        return {}
+    if text.lower() in ("all", "none"):
+        return {"max_samples": None}
+    if not text.isdecimal() or int(text) < 2:
+        raise ValueError(f"--max-samples must be a number of at least 2, or all, not {text!r}")
+    return {"max_samples": int(text)}
+
+
+def train(
+    paths: VectorPaths,
+    *,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    bits: Annotated[int, typer.Option(min=1, max=1024, help="Code length.")] = 32,
+    method: Annotated[Method, typer.Option(help="ba is the binary autoencoder.")] = Method.ba,
+    refine: Annotated[bool, typer.Option("--refine", help="Then tune for neighbours.")] = False,
+    neighbors: Annotated[int, typer.Option(min=1, help="The neighbourhood size to aim at.")] = 100,
+    metric: Annotated[
+        Metric | None, typer.Option(help="By default the file's own, else euclidean.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
+    max_samples: Annotated[
+        str | None, typer.Option(metavar="N|all", help="Train on a sample; 100000 by default.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Save here after each iteration, and resume from here.")
+    ] = None,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Train a model on vectors."""
+    import hashing
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import open_vectors
+    from hashing.io import check_output
+
+    check_output(output, paths)
+    if checkpoint is not None:
+        check_output(checkpoint, paths)
+        if checkpoint.resolve() == output.resolve():
+            raise ValueError(f"{output} cannot be both the checkpoint and the model")
+        if method not in (Method.ba, Method.bfa):
+            raise ValueError(f"--checkpoint is for ba and bfa; {method.value} has no outer loop")
+    limit, vectors = _sample_limit(max_samples), open_vectors(paths, reading)
+    common = {"random_state": seed, "n_jobs": running.jobs}
+    distance = metric.value if metric else vectors.metric or "euclidean"
+    model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **limit, **common)
+    if hasattr(model, "n_neighbors"):
+        model.set_params(n_neighbors=neighbors)
+    if refine:
+        model = hashing.NeighborRefiner(model, n_neighbors=neighbors, **common)
+    if checkpoint is not None and checkpoint.exists():
+        tell(f"Resuming from {checkpoint}")
+    began = perf_counter()
+    with connected(running) as client, bars() as progress:
+        model.fit(rows_for(client, vectors), progress=progress, checkpoint=checkpoint)
+    model.save(output)
+    n_rows, width = vectors.rows.shape
+    tell(
+        f"Trained {bits} bits ({method.value}{', refined' if refine else ''}, {distance}) on "
+        f"{model.n_samples_:,} of {n_rows:,} vectors of {width} features in "
+        f"{perf_counter() - began:.1f} s; wrote {output}"
+    )
