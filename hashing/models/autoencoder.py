@@ -6,7 +6,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from hashing.models.base import MAX_SAMPLES, HashingModel, default_components
+from hashing.models.base import MAX_SAMPLES, HashingModel
 from hashing.models.run import Run, random_stream
 from hashing.qp.binary import LONGEST_ENUMERATION
 from hashing.rows import as_collection
@@ -64,6 +64,9 @@ class _MacModel(HashingModel):
         elif len(as_collection(self.validation, "validation", shape[1])) == 0:
             raise ValueError("validation has no rows")
 
+    def _components(self) -> int:
+        return self.n_components or super()._components()
+
     def _start(self, run: Run, features: Features) -> Affine | np.ndarray:
         rng = random_stream(run.seed, "start")
         if not isinstance(self.init, str):
@@ -94,7 +97,7 @@ class _MacModel(HashingModel):
     def _train(
         self, run: Run, schedule: list[float], mu_unit: float | None, settled: float | None
     ) -> None:
-        features = run.features(self.n_components or default_components(self.n_bits))
+        features = run.features(self._components())
         if run.checkpoint.path is not None:
             run.checkpoint.claim(run.seed, self._fingerprint(run, features))
         z_step = ZStepOptions(

@@ -30,11 +30,6 @@ MAX_SAMPLES = 100_000
 _SCORE_QUERIES = 1000
 
 
-def default_components(n_bits: int) -> int:
-    """Principal components that the encoder is trained on."""
-    return max(256, 2 * n_bits)
-
-
 class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A linear encoder h(x) = step(Wx + w) with a linear decoder f(z) = Cz + c.
 
@@ -114,6 +109,10 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _check_parameters(self, shape: tuple[int, int]) -> None:
         check_integer("n_bits", self.n_bits, 1, MAX_BITS)
+
+    def _components(self) -> int:
+        """How many principal components the encoder is trained on."""
+        return max(256, 2 * (self.n_bits or 0))
 
     def _fit(self, run: Run) -> None:
         """Set `coder_`, `history_` and `reconstruction_error_`."""

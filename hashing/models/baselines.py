@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hashing.models.base import MAX_BITS, MAX_SAMPLES, HashingModel, default_components
+from hashing.models.base import MAX_BITS, MAX_SAMPLES, HashingModel
 from hashing.models.run import Run, random_stream
 from hashing.runtime.arguments import check_integer
 from hashing.training.coder import fit_coder
@@ -49,7 +49,7 @@ class ThresholdedPCA(HashingModel):
 
     def _fit(self, run: Run) -> None:
         n_bits = self.n_bits or min(32, len(run.data.standardiser.mean))
-        features = run.features(default_components(n_bits))
+        features = run.features(self._components())
         encoder = features.lift(principal_encoder(features, n_bits))
         self.coder_, self.reconstruction_error_ = fit_coder(run.data, encoder)
         self.history_ = []
@@ -82,7 +82,7 @@ class ITQ(HashingModel):
         check_integer("n_iter", self.n_iter, 0)
 
     def _fit(self, run: Run) -> None:
-        features = run.features(default_components(self.n_bits))
+        features = run.features(self._components())
         rng = random_stream(run.seed, "start")
         encoder, errors = fit_itq(features, self.n_bits, self.n_iter, rng, run.progress)
         self.coder_, self.reconstruction_error_ = fit_coder(run.data, features.lift(encoder))
