@@ -6,7 +6,15 @@ from typing import Annotated, Any
 
 import typer
 
-from hashing.cli.options import AsJson, ModelPath, Ranking, RankingOption, Reading, Running
+from hashing.cli.options import (
+    AsJson,
+    ModelPath,
+    Ranking,
+    RankingOption,
+    Reading,
+    ResidualWeight,
+    Running,
+)
 from hashing.cli.terminal import bars, print_json, print_table
 
 
@@ -70,6 +78,7 @@ def evaluate(
     k: Annotated[int, typer.Option("-k", "--k", min=1, help="Results a query.")] = 100,
     radius: Annotated[int, typer.Option(min=0, help="The Hamming radius to score.")] = 2,
     ranking: RankingOption = Ranking.hamming,
+    residual_weight: ResidualWeight = 0.0,
     as_json: AsJson = False,
     plot: Annotated[Path | None, typer.Option(help="Draw curves to .png, .pdf or .svg.")] = None,
     answers: Answers,
@@ -102,9 +111,8 @@ def evaluate(
             truth = evaluation.exact_neighbors(
                 rows, asked, answers.neighbors or k, metric, **common
             )
-        report = evaluation.evaluate(
-            model, rows, asked, truth, k, ranking=ranking.value, radius=radius, **common
-        )
+        common.update(ranking=ranking.value, residual_weight=residual_weight, radius=radius)
+        report = evaluation.evaluate(model, rows, asked, truth, k, **common)
     setting = {
         "model": type(model).__name__,
         "n_bits": model.n_bits_,

@@ -53,6 +53,7 @@ def _about_saved(path: Path) -> dict[str, Any]:
         "format_version": version,
         "n_rows": len(saved),
         "ranking": saved.ranking,
+        "residual_weight": saved.residual_weight,
         "user_ids": saved.ids is not None,
         "bytes_in_memory": saved.nbytes,
         **_about_model(saved.model),

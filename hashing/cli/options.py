@@ -22,6 +22,9 @@ VectorPaths = Annotated[
 RankingOption = Annotated[
     Ranking, typer.Option(help="Compare codes, or the real query with decoded vectors.")
 ]
+ResidualWeight = Annotated[
+    float, typer.Option(min=0, help="With decoder ranking, add this share of each row's error.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

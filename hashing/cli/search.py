@@ -11,7 +11,15 @@ from typing import Annotated, Any
 
 import typer
 
-from hashing.cli.options import ModelPath, Ranking, RankingOption, Reading, Running, VectorPaths
+from hashing.cli.options import (
+    ModelPath,
+    Ranking,
+    RankingOption,
+    Reading,
+    ResidualWeight,
+    Running,
+    VectorPaths,
+)
 from hashing.cli.terminal import bars, tell
 from hashing.runtime.progress import Progress
 
@@ -29,6 +37,7 @@ def index(
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The index file to write.")],
     ranking: RankingOption = Ranking.hamming,
+    residual_weight: ResidualWeight = 0.0,
     ids: Annotated[
         Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
     ] = None,
@@ -42,7 +51,9 @@ def index(
     from hashing.io import check_output, read_ids
 
     check_output(output, [model_path, *paths, ids])
-    built = BinaryIndex(open_model(model_path), ranking.value, n_jobs=running.jobs)
+    built = BinaryIndex(
+        open_model(model_path), ranking.value, residual_weight=residual_weight, n_jobs=running.jobs
+    )
     vectors = open_vectors(paths, reading, model=built.model)
     names = vectors.ids if ids is None else read_ids(ids, encoding=reading.encoding)
     if names is not None and len(names) != len(vectors.rows):

@@ -1,7 +1,7 @@
 """Measures of codes, reconstructions and result lists."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,40 +20,50 @@ def effective_bits(codes: Any) -> float:
     return float(shares @ np.log2(1 / shares))
 
 
-def _encode_and_measure(
+class Encoded(NamedTuple):
+    """Rows as codes, with what it takes to judge their reconstruction."""
+
+    codes: np.ndarray
+    misfits: np.ndarray  # ‖x − f(z)‖² of each standardised row
+    sums: np.ndarray  # of ‖x‖², then of x
+
+    def errors(self, scale: float) -> tuple[float, float]:
+        """Mean ‖x − f(z)‖² in the data's units, and as a share of its variance."""
+        misfit, means = float(self.misfits.mean(dtype=float)), self.sums / len(self.codes)
+        variance = float(means[0] - means[1:] @ means[1:])
+        return misfit * scale * scale, misfit / variance if variance > 0 else np.inf
+
+
+def _encode_part(
     coder: Any, free: bool, progress: Progress, rows: Collection, n_jobs: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Codes, and the sums of ‖x − f(z)‖², of ‖x‖² and of x in one vector."""
+) -> Encoded:
     codes = (coder.fit_codes if free else coder.encode)(rows, n_jobs, progress)
-    decoder, sums = coder.free_decoder if free else coder.decoder, np.zeros(rows.shape[1] + 2)
+    sums = np.zeros(rows.shape[1] + 1)
     for block in rows.blocks():
         exact = coder.standardise(rows, block)
-        gaps = exact - decoder(np.unpackbits(codes[block], axis=1, count=coder.n_bits))
-        sums[:2] += [np.einsum("ij,ij->i", a, a).sum(dtype=np.float64) for a in (gaps, exact)]
-        sums[2:] += exact.sum(axis=0, dtype=np.float64)
-    return codes, sums
+        sums[0] += np.einsum("ij,ij->i", exact, exact).sum(dtype=np.float64)
+        sums[1:] += exact.sum(axis=0, dtype=np.float64)
+    return Encoded(codes, coder.misfits(rows, codes, free, n_jobs), sums)
 
 
-def codes_and_errors(
+def encode_and_measure(
     coder: Any, rows: Any, free: bool, n_jobs: int | None, progress: Progress = silent
-) -> tuple[np.ndarray, float, float]:
-    """Codes, and their mean ‖x − f(z)‖² in the data's units and as a share of its variance."""
+) -> Encoded:
+    """For a Collection or a dask.array; with `free`, the codes are the Z-step's."""
     if len(rows) == 0:
         raise ValueError("there are no rows to evaluate")
-    if is_dask(rows):
-        found = for_each_chunk(rows, partial(_encode_and_measure, coder, free, silent))
-        codes, sums = np.vstack([part[0] for _, part in found]), sum(part[1] for _, part in found)
-    else:
-        codes, sums = _encode_and_measure(coder, free, progress, rows, n_jobs)
-    misfit, spread, mean = float(sums[0]) / len(rows), sums[1] / len(rows), sums[2:] / len(rows)
-    variance, scale = float(spread - mean @ mean), coder.standardiser.scale
-    return codes, misfit * scale * scale, misfit / variance if variance > 0 else np.inf
+    if not is_dask(rows):
+        return _encode_part(coder, free, progress, rows, n_jobs)
+    found = for_each_chunk(rows, partial(_encode_part, coder, free, silent))
+    codes, misfits, sums = zip(*(part for _, part in found), strict=True)
+    return Encoded(np.vstack(codes), np.concatenate(misfits), np.sum(sums, axis=0))
 
 
 def reconstruction_error(model: Any, X: Any, *, relative: bool = False) -> float:
     """Mean ‖x − f(h(x))‖² over the rows of X; if `relative`, as a share of their variance."""
     rows = model._rows(X)
-    _, error, share = codes_and_errors(model.coder_, rows, False, model.n_jobs)
+    encoded = encode_and_measure(model.coder_, rows, False, model.n_jobs)
+    error, share = encoded.errors(model.coder_.standardiser.scale)
     return share if relative else error
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from hashing.evaluation.exact import exact_neighbors
 from hashing.evaluation.levels import Levels
-from hashing.evaluation.metrics import codes_and_errors, effective_bits
+from hashing.evaluation.metrics import effective_bits, encode_and_measure
 from hashing.evaluation.truth import GroundTruth
 from hashing.rows import as_collection
-from hashing.runtime.arguments import check_choice, check_integer
+from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
 from hashing.runtime.threads import serial_blas, spans, thread_map
-from hashing.search.decoder_scan import DecoderScan
+from hashing.search.decoder_scan import DecoderScan, check_ranking
 from hashing.search.packing import as_words, check_code_pair
 from hashing.search.popcount_scan import all_distances
 
@@ -187,6 +187,7 @@ def evaluate(
     k: int = 100,
     *,
     ranking: str = "hamming",
+    residual_weight: float = 0.0,
     radius: int = 2,
     recall_at: Sequence[int] = RECALL_AT,
     n_jobs: int | None = None,
@@ -195,23 +196,24 @@ def evaluate(
     """Score a fitted model on the database `base` (n, d) and `queries` (m, d).
 
     Without `truth`, the right answers are each query's k exact neighbours in the model's metric.
-    `ranking` is "hamming" or "decoder", as in `BinaryIndex`.
+    `ranking` and `residual_weight` are as in `BinaryIndex`.
     """
-    check_choice("ranking", ranking, ("hamming", "decoder"))
+    residual_weight = check_ranking(ranking, residual_weight)
     base = model._rows(base, name="base")
     queries = as_collection(model._rows(queries, name="queries"), "queries")
     coder = model.coder_
     if truth is None:
         metric = coder.standardiser.metric
         truth = exact_neighbors(base, queries, k, metric, n_jobs=n_jobs, progress=progress)
-    codes, error, share = codes_and_errors(coder, base, ranking == "decoder", n_jobs, progress)
+    encoded = encode_and_measure(coder, base, ranking == "decoder", n_jobs, progress)
+    codes, (error, share) = encoded.codes, encoded.errors(coder.standardiser.scale)
     if ranking == "hamming":
         options: dict[str, Any] = {"radius": radius, "recall_at": recall_at, "n_jobs": n_jobs}
         asked = coder.encode(queries, n_jobs)
         report = evaluate_codes(codes, asked, truth, k, progress=progress, **options)
     else:
         scan = DecoderScan(*coder.free_decoder)
-        norms = scan.norms(codes)
+        norms = scan.norms(codes) + residual_weight * encoded.misfits
 
         def scores_of(query: int) -> np.ndarray:
             return scan.scores(codes, norms, coder.standardise(queries, slice(query, query + 1))[0])

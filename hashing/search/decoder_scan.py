@@ -7,12 +7,22 @@ by side, so that each look-up is one vector addition.
 
 import numpy as np
 
+from hashing.runtime.arguments import check_choice, check_number
 from hashing.runtime.jit import exact_kernel, frozen, kernel
 from hashing.runtime.threads import serial_blas, spans
 from hashing.search.simd import FLOAT_LANES, any_less, load, load_word, plus, splat, store
 from hashing.search.topk import Neighbors, new_heaps, replace_worst, scan_in_parallel
 
 _TABLE = 256 * FLOAT_LANES
+
+
+def check_ranking(ranking: str, residual_weight: float) -> float:
+    """Return the weight as a float, if the two go together."""
+    check_choice("ranking", ranking, ("hamming", "decoder"))
+    weight = check_number("residual_weight", residual_weight, allow_zero=True)
+    if weight and ranking != "decoder":
+        raise ValueError("a residual weight needs the ranking 'decoder'")
+    return weight
 
 
 @exact_kernel

@@ -2,6 +2,7 @@
 
 import threading
 from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,17 +13,16 @@ from hashing.io.archive import expect, read_archive, write_archive
 from hashing.models import HashingModel
 from hashing.models.saving import describe, restore
 from hashing.rows import Collection, as_collection, is_dask
-from hashing.rows.chunked import map_rows
+from hashing.rows.chunked import for_each_chunk
 from hashing.runtime.arguments import check_choice, check_integer
 from hashing.runtime.progress import Progress, silent
-from hashing.runtime.threads import serial_blas
-from hashing.search.decoder_scan import DecoderScan
+from hashing.search.decoder_scan import DecoderScan, check_ranking
 from hashing.search.hamming import hamming_radius_search, hamming_search
 from hashing.search.rerank import rerank as rerank_exactly
 from hashing.search.storage import Column, check_ids, ids_as_arrays, ids_from_arrays
 from hashing.search.topk import Neighbors
+from hashing.training.coder import Coder
 
-RANKINGS = ("hamming", "decoder")
 _SHORTLIST_FACTOR = 10
 
 
@@ -34,6 +34,24 @@ class _Contents(NamedTuple):
     ids: Column  # empty unless the user gave ids
 
 
+def _encode(
+    coder: Coder,
+    ranking: str,
+    residual_weight: float,
+    rows: Collection,
+    n_jobs: int | None,
+    progress: Progress = silent,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The codes to store, and their cached norms if the ranking needs any."""
+    if ranking == "hamming":
+        return coder.encode(rows, n_jobs, progress), np.empty(0, np.float32)
+    codes = coder.fit_codes(rows, n_jobs, progress)
+    norms = DecoderScan(*coder.free_decoder).norms(codes)
+    if residual_weight:
+        norms += residual_weight * coder.misfits(rows, codes, True, n_jobs)
+    return codes, norms
+
+
 class BinaryIndex:
     """Exhaustive search over binary codes. Threads may search, and add, at the same time.
 
@@ -42,17 +60,25 @@ class BinaryIndex:
     model : a fitted model. The index keeps its own copy, so refitting it later does no harm.
     ranking : "hamming" compares codes. "decoder" stores the codes that reconstruct each vector
         best, and ranks by the distance from the real query to each decoded vector.
+    residual_weight : with "decoder", add this multiple of each row's own ‖x − f(z)‖² to its
+        distance, since a badly reconstructed row is usually further than it seems. It costs no
+        memory or search time, and 0.5 suits most data.
     n_jobs : threads; None uses every core.
     """
 
     def __init__(
-        self, model: HashingModel, ranking: str = "hamming", *, n_jobs: int | None = None
+        self,
+        model: HashingModel,
+        ranking: str = "hamming",
+        *,
+        residual_weight: float = 0.0,
+        n_jobs: int | None = None,
     ) -> None:
         if not isinstance(model, HashingModel):
             raise TypeError(f"model must be a fitted hashing model, not {type(model).__name__}")
         check_is_fitted(model)
         self.model, self.n_jobs = copy(model), n_jobs
-        self.ranking = check_choice("ranking", ranking, RANKINGS)
+        self.ranking, self.residual_weight = ranking, check_ranking(ranking, residual_weight)
         self._coder = model.coder_
         self._scan = DecoderScan(*self._coder.free_decoder)
         self._lock = threading.Lock()
@@ -95,12 +121,13 @@ class BinaryIndex:
             return self
         ids = None if ids is None else check_ids(ids, rows.shape[0])
         self._check_kind_of(ids)
-        encode = self._coder.fit_codes if self.ranking == "decoder" else self._coder.encode
+        encode = partial(_encode, self._coder, self.ranking, self.residual_weight)
         if is_dask(rows):
-            codes = map_rows(rows, encode, self.codes.shape[1], np.uint8).compute()
+            parts = zip(*(part for _, part in for_each_chunk(rows, encode)), strict=True)
+            codes, norms = map(np.concatenate, parts)
         else:
-            codes = encode(rows, self.n_jobs, progress)
-        self._append(codes, ids)
+            codes, norms = encode(rows, self.n_jobs, progress)
+        self._append(codes, norms, ids)
         return self
 
     def _check_kind_of(self, ids: np.ndarray | None) -> None:
@@ -108,8 +135,7 @@ class BinaryIndex:
         if len(self) and held != given:
             raise ValueError(f"the index has {held} ids, but this batch has {given} ids")
 
-    def _append(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
-        norms = self._scan.norms(codes) if self.ranking == "decoder" else None
+    def _append(self, codes: np.ndarray, norms: np.ndarray, ids: np.ndarray | None) -> None:
         with self._lock:
             self._check_kind_of(ids)
             pairs = zip(self._contents, (codes, norms, ids), strict=True)
@@ -188,10 +214,12 @@ class BinaryIndex:
         """Write the model, codes and ids to one .npz file, atomically."""
         contents = self._contents
         ids = contents.ids.rows if contents.ids.size else None
-        arrays = {"codes": contents.codes.rows, **({} if ids is None else ids_as_arrays(ids))}
+        arrays = {"codes": contents.codes.rows, "norms": contents.norms.rows}
+        arrays.update({} if ids is None else ids_as_arrays(ids))
         header = {
             "model": describe(self.model, arrays),
             "ranking": self.ranking,
+            "residual_weight": self.residual_weight,
             "ids": _kind_of(ids),
         }
         write_archive(path, "index", header, arrays)
@@ -204,13 +232,13 @@ class BinaryIndex:
 
     @classmethod
     def _restore(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "BinaryIndex":
-        index = cls(restore(header["model"], arrays), header["ranking"])
+        model = restore(header["model"], arrays)
+        index = cls(model, header["ranking"], residual_weight=header["residual_weight"])
         codes = expect(arrays, "codes", (None, index.codes.shape[1]), np.uint8)
+        norms = expect(arrays, "norms", (len(codes) * (index.ranking == "decoder"),), np.float32)
         kind = check_choice("ids", header["ids"], ("no", "integer", "text"))
-        with serial_blas():
-            index._append(
-                codes, None if kind == "no" else ids_from_arrays(arrays, kind, len(codes))
-            )
+        ids = None if kind == "no" else ids_from_arrays(arrays, kind, len(codes))
+        index._append(codes, norms, ids)
         return index
 
 

@@ -113,6 +113,21 @@ class Coder:
             raise _too_far(rows, block)
         return standardised
 
+    def misfits(
+        self, rows: Collection, codes: np.ndarray, free: bool, n_jobs: int | None
+    ) -> np.ndarray:
+        """‖x − f(z)‖² of each row in standardised units, with the free decoder or the other."""
+        decoder, errors = self.free_decoder if free else self.decoder, np.empty(len(rows), "f4")
+
+        def measure(block: slice) -> None:
+            gaps = self.standardise(rows, block)
+            gaps -= decoder(np.unpackbits(codes[block], axis=1, count=self.n_bits))
+            errors[block] = np.einsum("ij,ij->i", gaps, gaps)
+
+        with serial_blas():
+            thread_map(measure, rows.blocks(512), n_jobs)
+        return errors
+
     def decode(self, bits: np.ndarray) -> np.ndarray:
         """(n, d) float64 in the user's units."""
         return self.standardiser.undo(self.decoder(bits))

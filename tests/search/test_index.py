@@ -29,6 +29,20 @@ def test_decoder_ranking_matches_brute_force(digits, n_bits):
     assert index.nbytes == len(X) * (-(-n_bits // 8) + 4)
 
 
+def test_residual_weight_adds_each_rows_own_error(model, digits, tmp_path):
+    X, Q = digits
+    BinaryIndex(model, "decoder", residual_weight=0.5).add(X).save(tmp_path / "index.npz")
+    index = load(tmp_path / "index.npz")
+    decoded = index.reconstruct(slice(None))
+    exact = cdist(Q, decoded, "sqeuclidean") + 0.5 * np.square(X - decoded).sum(axis=1)
+    distances, ids = index.search(Q, 20)
+    np.testing.assert_allclose(distances, np.sort(exact)[:, :20], rtol=1e-4)
+    report = evaluate(model, X, Q, k=20, ranking="decoder", residual_weight=0.5)
+    assert report.precision == pytest.approx(
+        score_results(ids, exact_neighbors(X, Q, 20))[0], abs=1e-3
+    )
+
+
 def test_decoder_ranking_beats_hamming_and_is_what_evaluate_scores(digits):
     X, Q = digits
     model, truth = BinaryFactorAnalysis(32, random_state=0).fit(X), exact_neighbors(X, Q, 20)

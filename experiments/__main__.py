@@ -1,0 +1,94 @@
+"""Run the papers' experiments and the benchmarks; each writes NAME.json and NAME.png."""
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+from time import perf_counter
+
+from hashing.runtime.optional import require
+
+EXPERIMENTS = {
+    "solver-runtime": "papers.solver_runtime",
+    "penalty": "papers.penalty",
+    "warm-starts": "papers.warm_starts",
+    "authors-demo": "papers.authors_demo",
+    "code-length": "papers.code_length",
+    "z-step": "papers.z_step",
+    "training": "papers.training",
+    "retrieval": "papers.retrieval",
+    "ablation": "benchmarks.ablation",
+    "decoder-ranking": "benchmarks.decoder_ranking",
+    "sample-size": "benchmarks.sample_size",
+    "solver-speed": "benchmarks.solver_speed",
+    "search-speed": "benchmarks.search_speed",
+    "training-speed": "benchmarks.training_speed",
+    "large-files": "benchmarks.large_files",
+    "cluster": "benchmarks.cluster",
+}
+
+
+def _parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m experiments", description=__doc__)
+    names = ["all", *EXPERIMENTS]
+    parser.add_argument("names", nargs="+", choices=names, metavar="NAME", help=", ".join(names))
+    parser.add_argument("--quick", action="store_true", help="small stand-in data, offline")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="default: data")
+    parser.add_argument(
+        "--file", type=Path, action="append", default=[], help="your own vectors, as a further set"
+    )
+    parser.add_argument("--jobs", type=int, default=-1, help="processes for grids; default: all")
+    return parser.parse_args()
+
+
+def _run(options: argparse.Namespace) -> None:
+    for package in ("matplotlib", "faiss", "osqp", "psutil"):
+        require(package, "experiments", "Running the experiments")
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from experiments.data import MissingDataError, Sources
+    from experiments.report import write_report
+    from experiments.runner import Context, environment, write_json
+    from hashing.io import atomic_write
+
+    matplotlib.rcParams["text.parse_math"] = False  # a file's name stays text
+    cache = options.out / ("cache-quick" if options.quick else "cache")
+    cache.mkdir(parents=True, exist_ok=True)
+    files = tuple(file.resolve(strict=True) for file in options.file)
+    sources = Sources(options.quick, options.data, cache, files)
+    context, everything = (
+        Context(options.quick, cache, sources, options.jobs),
+        "all" in options.names,
+    )
+    for name in EXPERIMENTS if everything else options.names:
+        module, began = import_module(f"experiments.{EXPERIMENTS[name]}"), perf_counter()
+        try:
+            result = module.run(context)
+        except MissingDataError as error:
+            if not everything:
+                raise
+            print(f"{name}: skipped, since {error}", flush=True)
+            continue
+        about = {"name": name, "description": module.__doc__, "quick": options.quick}
+        write_json(options.out / f"{name}.json", {**about, **environment(), **result})
+        figure = Figure(layout="constrained")
+        module.plot(result, figure)
+        with atomic_write(options.out / f"{name}.png") as file:
+            figure.savefig(file, format="png", dpi=90)
+        print(f"{name}: {perf_counter() - began:.0f} s", flush=True)
+    print(f"Report: {write_report(options.out, EXPERIMENTS)}")
+
+
+def main() -> None:
+    try:
+        _run(_parse())
+    except (ValueError, OSError, ImportError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("interrupted; the same command resumes")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""The data sets and their splits into a database, which is also the training set, and queries."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import load_digits
+
+from experiments.gist import gist
+from hashing import read_vectors
+from hashing.evaluation import GroundTruth, exact_neighbors
+from hashing.io import Dataset, atomic_write, fetch_dataset
+
+_QUERIES = 1000
+_DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+
+Split = tuple[np.ndarray, np.ndarray]
+
+
+class MissingDataError(FileNotFoundError):
+    """An experiment needs a file that cannot be downloaded."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A recipe for one split, light enough to send to a worker process."""
+
+    name: str
+    folder: Path
+    cache: Path
+    file: Path | None = None
+
+    def identity(self) -> tuple[object, ...]:
+        """What cached results depend on."""
+        status = self.file.stat() if self.file else None
+        return self.name, str(self.folder.resolve()), status and (status.st_size, status.st_mtime)
+
+    def load(self) -> Split:
+        return _load(self)
+
+    def truth(self, k: int = 100) -> GroundTruth:
+        return _truth(self, k)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Hands out the real data sets, or in a quick run scikit-learn's digits in their place."""
+
+    quick: bool
+    folder: Path
+    cache: Path
+    files: tuple[Path, ...]
+
+    def named(self, name: str) -> Source:
+        if self.quick:
+            name = "digits-gist" if name == "cifar-gist" else "digits"
+        elif name == "sift20k" and not (self.folder / "sift_extra10k.npy").exists():
+            name = "siftsmall"
+        return Source(name, self.folder, self.cache)
+
+    def several(self, *names: str) -> list[Source]:
+        """The named sets, then the user's files."""
+        sources = list(dict.fromkeys(self.named(name) for name in names))
+        for file in self.files:
+            taken = any(source.name == file.stem for source in sources)
+            label = f"{file.stem} ({len(sources)})" if taken else file.stem
+            sources.append(Source(label, self.folder, self.cache, file))
+        return sources
+
+
+def _held_out(X: np.ndarray) -> Split:
+    shuffled = X[np.random.default_rng(0).permutation(len(X))]
+    n_queries = min(_QUERIES, len(X) // 10)
+    return shuffled[n_queries:], shuffled[:n_queries]
+
+
+def _first_queries(dataset: Dataset) -> Split:
+    return np.asarray(dataset.base), np.asarray(dataset.queries[:_QUERIES])
+
+
+def _local(folder: Path, name: str, key: str | None = None) -> np.ndarray:
+    if not (folder / name).exists():
+        raise MissingDataError(f"{name} is not in {folder}; data/README.md says what it is")
+    return read_vectors(folder / name, key=key)
+
+
+def _cifar_images(folder: Path) -> Split:
+    """Every tenth test image is a query, since a copy may be sorted by class."""
+    if (folder / "cifar10_gray.npz").exists():
+        grey = _local(folder, "cifar10_gray.npz", "X")
+        return grey[:50_000], grey[50_000::10]
+    colour = fetch_dataset("cifar10", folder)
+    base, queries = (_LUMA @ X.reshape(-1, 3, 1024) for X in (colour.base, colour.queries[::10]))
+    return base, queries
+
+
+def _gist_features(source: Source) -> Split:
+    path = source.cache / f"{source.name}.npz"
+    if not path.exists():
+        if source.name == "cifar-gist":
+            images = [X.reshape(-1, 32, 32) for X in _cifar_images(source.folder)]
+        else:
+            images = [X.repeat(4, 1).repeat(4, 2) * 15 for X in _held_out(load_digits().images)]
+        with atomic_write(path) as file:
+            np.savez(file, base=gist(images[0]), queries=gist(images[1]))
+    return read_vectors(path, key="base"), read_vectors(path, key="queries")
+
+
+@lru_cache(maxsize=2)
+def _load(source: Source) -> Split:
+    name, folder = source.name, source.folder
+    if source.file is not None:
+        return _held_out(read_vectors(source.file, default_key="train"))
+    if name == "digits":
+        return _held_out(load_digits().data)
+    if name.endswith("-gist"):
+        return _gist_features(source)
+    if name == "sift20k":
+        parts = [fetch_dataset("siftsmall", folder).base, _local(folder, "sift_extra10k.npy")]
+        return _held_out(np.vstack(parts))
+    if name == "sift4k":
+        return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "sift_extra10k.npy")[::10]
+    if name == "authors-sift":
+        return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "SIFTsubset.mat", "Test")
+    if name == "mnist" and (folder / "mnist.npz").exists():
+        X = _local(folder, "mnist.npz", "X")
+        return X[:60_000], X[60_000 : 60_000 + _QUERIES]
+    if name == "fashion":
+        installed = _DEBIAN_FASHION.is_dir()
+        return _first_queries(
+            fetch_dataset("fashion-mnist", _DEBIAN_FASHION if installed else folder)
+        )
+    return _first_queries(fetch_dataset(name, folder))
+
+
+@lru_cache(maxsize=16)
+def _truth(source: Source, k: int) -> GroundTruth:
+    return exact_neighbors(*source.load(), k)
+
+
+def image_patches(images: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random patches, up to 8×16, of flattened square images: as many real uint8 rows as wanted."""
+    side = round(images.shape[1] ** 0.5)
+    shape = (min(8, side - 2), min(16, side - 2))
+    windows = np.lib.stride_tricks.sliding_window_view(
+        images.reshape(-1, side, side), shape, (1, 2)
+    )
+    chosen = tuple(rng.integers(size, size=count) for size in windows.shape[:3])
+    return windows[chosen].reshape(count, -1).astype(np.uint8)

@@ -1,0 +1,70 @@
+"""Drawing helpers, so that a method looks the same in every figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from experiments.runner import Row
+
+STYLES = {
+    "BA refined": ("#d55e00", "o"),
+    "BA": ("#0072b2", "s"),
+    "BFA": ("#009e73", "^"),
+    "ITQ": ("#333333", "D"),
+    "ITQ refined": ("#e69f00", "P"),
+    "faiss ITQ": ("#999999", "d"),
+    "tPCA": ("#cc79a7", "v"),
+    "LSH": ("#56b4e9", "x"),
+}
+
+
+def panels(figure: Any, n_rows: int, n_columns: int, size: tuple[float, float] = (4.2, 3.5)) -> Any:
+    """A 2-D array of gridded axes."""
+    figure.set_size_inches(size[0] * n_columns, size[1] * n_rows)
+    grid = figure.subplots(n_rows, n_columns, squeeze=False)
+    for axes in grid.flat:
+        axes.grid(alpha=0.25)
+        axes.set_axisbelow(True)
+    return grid
+
+
+def style(name: str) -> dict[str, Any]:
+    colour, marker = STYLES.get(name, (None, "o"))
+    return {"label": name, "color": colour, "marker": marker, "markersize": 4}
+
+
+def where(rows: Sequence[Row], **values: Any) -> list[Row]:
+    return [row for row in rows if all(row[key] == value for key, value in values.items())]
+
+
+def distinct(rows: Sequence[Row], key: str) -> list[Any]:
+    return list(dict.fromkeys(row[key] for row in rows))
+
+
+def lines(axes: Any, rows: Sequence[Row], x: str, y: str, by: str, **settings: Any) -> None:
+    """One line of `y` against `x` for each value of `by`."""
+    for name in distinct(rows, by):
+        points = sorted((row[x], row[y]) for row in where(rows, **{by: name}))
+        axes.plot(*zip(*points, strict=True), **style(str(name)))
+    axes.set(**{"xlabel": x, "ylabel": y, **settings})
+
+
+def columns(axes: Any, rows: Sequence[Row], x: str, ys: Sequence[str], **settings: Any) -> None:
+    """One line for each of the columns `ys`."""
+    for y in ys:
+        axes.plot([row[x] for row in rows], [row[y] for row in rows], **style(y))
+    axes.set(**{"xlabel": x, "ylabel": ys[0], **settings})
+    if len(ys) > 1:
+        axes.legend()
+
+
+def bars(axes: Any, labels: Sequence[str], values: Sequence[float], **settings: Any) -> None:
+    colours = [STYLES.get(label, ("#0072b2",))[0] for label in labels]
+    axes.bar_label(axes.barh(labels, values, color=colours), fmt="%.3g", padding=2)
+    axes.set(**settings)
+    axes.margins(x=0.15)
+    axes.invert_yaxis()
+
+
+def bits_axis(axes: Any, bits: Sequence[int]) -> None:
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(bits, [str(n) for n in bits])

@@ -1,0 +1,39 @@
+"""Training curves and thread speed-up: the autoencoder at 32 bits on Fashion-MNIST.
+
+Errors are shares of the variance. Iteration 0 is the ITQ start.
+"""
+
+from functools import partial
+from typing import Any
+
+import joblib
+
+from experiments.data import Source
+from experiments.figures import bars, columns, panels
+from experiments.runner import Context, Result, best_times
+from hashing import BinaryAutoencoder
+
+
+def _measure(source: Source, repeats: int) -> Result:
+    X, cores = source.load()[0], joblib.cpu_count()
+    counts = sorted({cores, *(2**power for power in range(cores.bit_length()))})
+    models = {str(n): BinaryAutoencoder(32, random_state=0, n_jobs=n) for n in counts}
+    times = best_times({n: partial(model.fit, X) for n, model in models.items()}, repeats)
+    speed = [{"threads": n, "seconds": t, "speed-up": times["1"] / t} for n, t in times.items()]
+    return {"Threads": speed, "History": models[str(cores)].history_}
+
+
+def run(context: Context) -> Result:
+    tables = context.once(_measure, context.sources.named("fashion"), context.pick(2, 1))
+    return {"seeds": [0], "tables": tables}
+
+
+def plot(result: Result, figure: Any) -> None:
+    errors, precision, bits, threads = panels(figure, 2, 2, (4.8, 3)).flat
+    speed, history = result["tables"].values()
+    doubled = [{**record, "2 × objective": 2 * record["objective"]} for record in history]
+    columns(errors, doubled, "iteration", ["reconstruction_error", "2 × objective"], ylabel="error")
+    columns(precision, history, "iteration", ["validation_precision"])
+    columns(bits, history[1:], "iteration", ["bits_changed", "bits_mismatched"], ylabel="bits")
+    labels, seconds = ([row[name] for row in speed] for name in ("threads", "seconds"))
+    bars(threads, labels, seconds, xlabel="seconds to fit", ylabel="threads")

@@ -1,0 +1,98 @@
+"""What an experiment runs in: its options, and a cache of finished cells to resume from."""
+
+import json
+import os
+import platform
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import joblib
+
+import hashing
+from experiments.data import Source, Sources
+from hashing.io import atomic_write
+
+Row = dict[str, Any]
+Result = dict[str, Any]
+"""Holds "tables", which the report prints, "seeds", and whatever else the figure needs."""
+
+_PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "faiss-cpu", "osqp", "distributed")
+
+
+def write_json(path: Path, document: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(document, default=lambda array: array.tolist()).encode())
+
+
+def _cached(folder: Path, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    described = [arg.identity() if isinstance(arg, Source) else repr(arg) for arg in args]
+    key = joblib.hash((hashing.__version__, function.__module__, described))
+    path = folder / f"{function.__name__.strip('_')}-{key}.json"
+    if not path.exists():
+        write_json(path, function(*args))
+    return json.loads(path.read_text())
+
+
+@dataclass(frozen=True)
+class Context:
+    quick: bool
+    cache: Path
+    sources: Sources
+    n_jobs: int
+
+    def pick(self, full: Any, quick: Any) -> Any:
+        return quick if self.quick else full
+
+    @property
+    def seeds(self) -> list[int]:
+        return self.pick([0, 1, 2], [0])
+
+    def once(self, function: Callable[..., Any], *args: Any) -> Any:
+        """One cell, alone on the machine, as timings need."""
+        return _cached(self.cache, function, args)
+
+    def grid(self, function: Callable[..., Any], cells: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Many cells, on joblib's worker processes."""
+        calls = (joblib.delayed(_cached)(self.cache, function, cell) for cell in cells)
+        return joblib.Parallel(1 if self.quick else self.n_jobs, batch_size=1)(calls)
+
+
+def best_times(calls: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
+    """The least seconds of each call. They take turns, so that drift hits all alike."""
+    best = dict.fromkeys(calls, float("inf"))
+    for _ in range(repeats):
+        for name, call in calls.items():
+            began = perf_counter()
+            call()
+            best[name] = min(best[name], perf_counter() - began)
+    return best
+
+
+def best_time(call: Callable[[], Any], repeats: int = 3) -> float:
+    return best_times({"": call}, repeats)[""]
+
+
+def environment() -> dict[str, Any]:
+    """Versions and hardware."""
+    import psutil
+    from llvmlite import binding
+
+    versions = {"python": platform.python_version(), "hashing": hashing.__version__}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            versions[package] = "not installed"
+    features = binding.get_host_cpu_features()
+    hardware = {
+        "system": f"{platform.system()} {platform.machine()}",
+        "cpu": binding.get_host_cpu_name(),
+        "simd": [name for name in ("avx2", "avx512f", "neon") if features.get(name)],
+        "cores": os.cpu_count(),
+        "memory_gb": round(psutil.virtual_memory().total / 2**30),
+    }
+    return {"versions": versions, "hardware": hardware}
