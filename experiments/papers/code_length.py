@@ -1,7 +1,8 @@
 """Every method at 8 to 128 bits.
 
 Right answers are each query's 100 Euclidean neighbours. Means of three seeds, or one seed above
-64 bits. Reconstruction error is a share of the variance. cifar-gist is our own GIST of CIFAR-10.
+64 bits; tPCA needs none. Reconstruction error is a share of the variance. cifar-gist is our own
+GIST of CIFAR-10.
 """
 
 from typing import Any
@@ -31,7 +32,7 @@ def run(context: Context) -> Result:
         for source in sources
         for n_bits in context.pick((8, 16, 32, 64, 128), (8, 32))
         for method in _METHODS
-        for seed in context.seeds[: 3 if n_bits <= 64 else 1]
+        for seed in context.seeds[: 3 if n_bits <= 64 and method != "tPCA" else 1]
     ]
     rows = [row for found in context.grid(score_method, cells) for row in found]
     rows.sort(key=lambda row: list(STYLES).index(row["method"]))

@@ -130,7 +130,8 @@ class BinaryAutoencoder(_MacModel):
 
     Parameters
     ----------
-    mu : the schedule, one value for each iteration; None is 12 geometric steps from 0.01 to 2.
+    mu : the schedule, one value for each iteration; None is 12 geometric steps from 0.01 to 2,
+        or up to 16 bits 24 steps from 0.002.
     mu_units : "relative" gives μ in units of trace(CᵀC)/n_bits, "data" in squared units of X.
     init : "itq", "tpca", "lsh", or (n, n_bits) initial codes for the rows of X.
     z_step : "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
@@ -187,7 +188,9 @@ class BinaryAutoencoder(_MacModel):
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
     def _schedule(self) -> list[float]:
-        values = np.geomspace(0.01, 2, 12) if self.mu is None else np.ravel(self.mu)
+        # Short codes have worse local minima, and iterations cheap enough to work them off.
+        default = np.geomspace(0.002, 2, 24) if self.n_bits <= 16 else np.geomspace(0.01, 2, 12)
+        values = default if self.mu is None else np.ravel(self.mu)
         return [check_number("each mu", value, allow_zero=True) for value in values.tolist()]
 
     def _check_parameters(self, shape: tuple[int, int]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from hashing.qp.inputs import Batch
 from hashing.runtime.jit import inlined, kernel
+from hashing.runtime.simd import VECTOR_BYTES, lane_sum, load, splat, store
 
 # The residual of a converged problem can wobble. Iterating to half the tolerance, while a
 # starting point need only meet all of it, makes a restart stop at its first check.
@@ -92,6 +93,18 @@ def admit(
 
 
 @kernel
+def _update(
+    x: Any, z: Any, dual: Any, b: Any, v: Any, lower: Any, upper: Any, constants: Any
+) -> tuple[Any, Any, Any]:
+    """The new z, dual and right-hand side, for scalars or for vectors."""
+    alpha, rho, per_rho, x_share, v_share = constants
+    target = z + alpha * (x - z) + dual * per_rho
+    new = min(max(x_share * target + v_share * v, lower), upper)
+    scaled_dual = target - new
+    return new, rho * scaled_dual, b * per_rho + new - scaled_dual
+
+
+@kernel
 def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Settings) -> int:
     """Finish one iteration on the first `live` slots; return how many stay live."""
     b, v, lower, upper = batch
@@ -101,19 +114,33 @@ def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Setting
     rho, per_rho, alpha = real(settings.rho), real(1 / settings.rho), real(settings.relaxation)
     x_share = real(settings.rho / (settings.mu + settings.rho))
     v_share = real(settings.mu / (settings.mu + settings.rho))
-    per_root_size = 1 / np.sqrt(size)
+    scalars = (alpha, rho, per_rho, x_share, v_share)
+    vectors = (splat(alpha), splat(rho), splat(per_rho), splat(x_share), splat(v_share))
+    lanes, per_root_size = VECTOR_BYTES // z.itemsize, 1 / np.sqrt(size)
+    whole = size - size % lanes
     for slot in range(live - 1, -1, -1):
         n = problem[slot]
         nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
-        gap = change = length = real(0)
-        for i in range(size):
-            old, solved = z[n, i], x[slot, i]
-            target = old + alpha * (solved - old) + dual[n, i] * per_rho
-            new = min(max(x_share * target + v_share * v[nv, i], lower[nl, i]), upper[nu, i])
-            scaled_dual = target - new
-            rhs[slot, i] = b[nb, i] * per_rho + new - scaled_dual
+        gaps = changes = lengths = splat(real(0))
+        for i in range(0, whole, lanes):
+            own, here = n * size + i, slot * size + i
+            xs, olds = load(x, here), load(z, own)
+            bs, vs = load(b, nb * size + i), load(v, nv * size + i)
+            lows, highs = load(lower, nl * size + i), load(upper, nu * size + i)
+            news, duals, sides = _update(xs, olds, load(dual, own), bs, vs, lows, highs, vectors)
+            store(z, own, news)
+            store(dual, own, duals)
+            store(rhs, here, sides)
+            gaps = gaps + (xs - news) * (xs - news)
+            changes = changes + (news - olds) * (news - olds)
+            lengths = lengths + news * news
+        gap, change, length = lane_sum(gaps), lane_sum(changes), lane_sum(lengths)
+        for i in range(whole, size):
+            solved, old, low, high = x[slot, i], z[n, i], lower[nl, i], upper[nu, i]
+            new, dual[n, i], rhs[slot, i] = _update(
+                solved, old, dual[n, i], b[nb, i], v[nv, i], low, high, scalars
+            )
             z[n, i] = new
-            dual[n, i] = rho * scaled_dual
             gap += (solved - new) * (solved - new)
             change += (new - old) * (new - old)
             length += new * new
@@ -123,7 +150,7 @@ def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Setting
         allowed = settings.tolerance * scale + settings.rounding * (z_norm + pull[slot])
         if n_iter[n] > 1:
             allowed *= _MARGIN
-        met = max(gap, change) <= allowed * allowed and allowed < np.inf
+        met = gap <= allowed * allowed and change <= allowed * allowed and allowed < np.inf
         if met or n_iter[n] >= settings.max_iter:
             converged[n] = met
             primal_residual[n] = np.sqrt(gap)

@@ -61,7 +61,7 @@ def tabu_search(H: np.ndarray, z: np.ndarray, g: np.ndarray, n_steps: int) -> No
     if unit == 0:
         return
     per_unit, barred = real(1 / unit), real(1e30)
-    shortest, spread = min(3, size // 3), max(1, min(size // 3, 6 + size // 16))
+    shortest, spread = min(1, size // 8), max(1, min(size // 2, 8 + size // 16))
     for n in range(len(z)):
         for j in range(size):
             sign[j] = best[j] = 1 - 2 * z[n, j]
@@ -85,7 +85,8 @@ def tabu_search(H: np.ndarray, z: np.ndarray, g: np.ndarray, n_steps: int) -> No
             for j in range(size):
                 slope[j] += direction * H[bit, j]
             sign[bit] = -direction
-            free_at[bit] = step + 2 + shortest + (step * 40503 >> 4) % spread
+            # An irregular ban keeps the search out of cycles.
+            free_at[bit] = step + 2 + shortest + ((step * step * 40503) >> 7) % spread
             if height < lowest - _LEAST_GAIN * unit:
                 lowest = height
                 for j in range(size):

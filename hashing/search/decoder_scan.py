@@ -8,10 +8,10 @@ by side, so that each look-up is one vector addition.
 import numpy as np
 
 from hashing.runtime.arguments import check_choice, check_number
-from hashing.runtime.jit import exact_kernel, frozen, kernel
+from hashing.runtime.jit import exact_kernel, frozen, inlined, kernel
+from hashing.runtime.simd import FLOAT_LANES, any_less, load, load_word, splat, store
 from hashing.runtime.threads import serial_blas, spans
-from hashing.search.simd import FLOAT_LANES, any_less, load, load_word, plus, splat, store
-from hashing.search.topk import Neighbors, new_heaps, replace_worst, scan_in_parallel
+from hashing.search.topk import Neighbors, merge, new_heaps, replace_worst, scan_in_parallel
 
 _TABLE = 256 * FLOAT_LANES
 
@@ -41,19 +41,19 @@ def _fill_tables(slopes: np.ndarray, tables: np.ndarray) -> None:
 def _scan(
     codes: np.ndarray, norms: np.ndarray, tables: np.ndarray, distances: np.ndarray, ids: np.ndarray
 ) -> None:
-    n_bytes, flat, table = codes.shape[1], codes.reshape(-1), tables.reshape(-1)
+    n_bytes = codes.shape[1]
     to_beat, scores = np.full(FLOAT_LANES, -np.inf, np.float32), np.empty(FLOAT_LANES, np.float32)
     for query in range(len(distances)):
         to_beat[query] = distances[query, 0]
     for n in range(len(codes)):
         total = splat(norms[n])
         for first in range(0, n_bytes - 7, 8):
-            word = load_word(flat, n * n_bytes + first)
+            word = load_word(codes, n * n_bytes + first)
             for byte in range(8):
                 value = np.int64(word >> np.uint64(8 * byte)) & 255
-                total = plus(total, load(table, (first + byte) * _TABLE + value * FLOAT_LANES))
+                total = total + load(tables, (first + byte) * _TABLE + value * FLOAT_LANES)
         for byte in range(n_bytes & ~7, n_bytes):
-            total = plus(total, load(table, byte * _TABLE + np.int64(codes[n, byte]) * FLOAT_LANES))
+            total = total + load(tables, byte * _TABLE + np.int64(codes[n, byte]) * FLOAT_LANES)
         if any_less(total, load(to_beat, 0)):
             store(scores, 0, total)
             for query in range(len(distances)):
@@ -62,13 +62,35 @@ def _scan(
                     to_beat[query] = distances[query, 0]
 
 
+@inlined
+def _score(codes: np.ndarray, norms: np.ndarray, table: np.ndarray, n: int, n_bytes: int) -> float:
+    """As `_scan` sums it, for the flat table of a single query."""
+    total = norms[n]
+    for byte in range(n_bytes):
+        total += table[np.uint64(256 * byte + codes[n, byte])]
+    return total
+
+
 @exact_kernel
-def _score_all(codes: np.ndarray, norms: np.ndarray, tables: np.ndarray, out: np.ndarray) -> None:
+def _score_all(codes: np.ndarray, norms: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     for n in range(len(codes)):
-        total = norms[n]
-        for byte in range(codes.shape[1]):
-            total += tables[byte, codes[n, byte], 0]
-        out[n] = total
+        out[n] = _score(codes, norms, table, n, codes.shape[1])
+
+
+@exact_kernel
+def _scan_one(
+    codes: np.ndarray, norms: np.ndarray, table: np.ndarray, distances: np.ndarray, ids: np.ndarray
+) -> None:
+    """A lone query's table is an eighth of the size, and stays in the nearest cache."""
+    n_bytes, to_beat = codes.shape[1], distances[0, 0]
+    for n in range(len(codes)):
+        if n_bytes == 8:  # a constant count unrolls
+            score = _score(codes, norms, table, n, 8)
+        else:
+            score = _score(codes, norms, table, n, n_bytes)
+        if score < to_beat:
+            replace_worst(distances, ids, 0, score, n)
+            to_beat = distances[0, 0]
 
 
 class DecoderScan:
@@ -100,7 +122,7 @@ class DecoderScan:
         padded[: len(slopes)] = slopes
         tables = _aligned((slopes.shape[1] // 8, 256, lanes))
         _fill_tables(padded, tables)
-        return tables, constants
+        return tables.reshape(-1), constants
 
     def search(
         self, codes: np.ndarray, norms: np.ndarray, queries: np.ndarray, k: int, n_jobs: int | None
@@ -112,8 +134,10 @@ class DecoderScan:
             scores, ids = new_heaps(group.stop - group.start, k, np.float32)
             distances = np.empty(scores.shape)
             for few in spans(len(ids), FLOAT_LANES):
-                tables, constants = self._prepare(queries[group][few], FLOAT_LANES)
-                _scan(codes[rows], norms[rows], tables, scores[few], ids[few])
+                lanes, walk = (1, _scan_one) if len(ids[few]) == 1 else (FLOAT_LANES, _scan)
+                tables, constants = self._prepare(queries[group][few], lanes)
+                walk(codes[rows], norms[rows], tables, scores[few], ids[few])
+                scores[few], ids[few] = merge([(scores[few], ids[few])], k)
                 distances[few] = scores[few] + constants[:, None]
             return distances, ids
 

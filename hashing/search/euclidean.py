@@ -3,8 +3,8 @@
 import numpy as np
 
 from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.simd import FLOAT_LANES, any_less, load, splat
 from hashing.runtime.threads import serial_blas, spans, thread_map
-from hashing.search.simd import FLOAT_LANES, any_less, load, plus, splat
 from hashing.search.topk import merge, new_heaps, replace_worst
 
 _QUERY_BLOCK = 256
@@ -21,11 +21,10 @@ def _offer(
     ids: np.ndarray,
 ) -> None:
     width = products.shape[1]
-    flat = products.reshape(-1)
     for query in range(len(products)):
         for first in range(0, width, FLOAT_LANES):
             if first + FLOAT_LANES <= width:
-                scores = plus(load(flat, query * width + first), load(norms, start + first))
+                scores = load(products, query * width + first) + load(norms, start + first)
                 if not any_less(scores, splat(distances[query, 0])):
                     continue
             for j in range(first, min(first + FLOAT_LANES, width)):

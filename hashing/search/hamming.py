@@ -9,7 +9,8 @@ from hashing.runtime.arguments import check_integer
 from hashing.runtime.threads import spans, thread_count, thread_map
 from hashing.search import popcount_scan, sliced_scan
 from hashing.search.packing import check_code_pair
-from hashing.search.topk import Neighbors, new_heaps, scan_in_parallel
+from hashing.search.tally import best_of, new_tallies
+from hashing.search.topk import Neighbors, scan_in_parallel
 
 _SLICED_QUERIES = 8  # from here on, transposing a block pays for itself
 
@@ -38,13 +39,11 @@ def hamming_search(
     database, queries = check_code_pair(database_codes, query_codes)
 
     def scan(group: slice, rows: slice, k: int) -> Neighbors:
-        heaps = new_heaps(group.stop - group.start, k, np.int32)
-        many = len(heaps[0]) >= _SLICED_QUERIES
-        sliced = many and 8 * database.shape[1] <= sliced_scan.LONGEST_CODE
-        (sliced_scan if sliced else popcount_scan).scan_top_k(
-            database[rows], queries[group], *heaps
-        )
-        return heaps
+        asked, n_bits = queries[group], 8 * database.shape[1]
+        sliced = len(asked) >= _SLICED_QUERIES and n_bits <= sliced_scan.LONGEST_CODE
+        keys, tallies = new_tallies(len(asked), k, n_bits)
+        (sliced_scan if sliced else popcount_scan).scan_top_k(database[rows], asked, keys, tallies)
+        return best_of(keys)
 
     return scan_in_parallel(scan, len(queries), len(database), k, np.int32, n_jobs)
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hashing.runtime.jit import inlined, kernel
-from hashing.search.simd import load_word, popcount
-from hashing.search.topk import replace_worst
+from hashing.runtime.simd import load_word, popcount
+from hashing.search.tally import CUTOFF, keep
 
 BLOCK = 256
 
@@ -50,17 +50,17 @@ def _block_distances(words: np.ndarray, queries: np.ndarray, query: int, out: np
 
 @kernel
 def scan_top_k(
-    codes: np.ndarray, queries: np.ndarray, distances: np.ndarray, ids: np.ndarray
+    codes: np.ndarray, queries: np.ndarray, keys: np.ndarray, tallies: np.ndarray
 ) -> None:
-    """Offer every code to the heap of every query."""
+    """Offer every code to the tally of every query."""
     words, found = np.zeros((queries.shape[1], BLOCK), np.uint64), np.empty(BLOCK, np.int32)
     for start in range(0, len(codes), BLOCK):
         count = load_block(codes, start, words)
         for query in range(len(queries)):
-            if _block_distances(words, queries, query, found) < distances[query, 0]:
+            if _block_distances(words, queries, query, found) < tallies[query, CUTOFF]:
                 for j in range(count):
-                    if found[j] < distances[query, 0]:
-                        replace_worst(distances, ids, query, np.int64(found[j]), start + j)
+                    if found[j] < tallies[query, CUTOFF]:
+                        keep(keys, tallies, query, np.int64(found[j]), start + j)
 
 
 @kernel

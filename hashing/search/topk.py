@@ -55,8 +55,9 @@ def scan_in_parallel(
     dtype: Any,
     n_jobs: int | None,
 ) -> Neighbors:
-    """Call ``scan(queries, rows, k)`` on threads and merge; its ids count from the first row.
+    """Call ``scan(queries, rows, k)`` on threads and merge.
 
+    `scan` returns its pairs best first, with ids that count from the first of `rows`.
     Threads share out the queries if there are many, and otherwise the database.
     """
     k = min(k, n_rows)
@@ -74,7 +75,5 @@ def scan_in_parallel(
         queries, shares = slice(0, n_queries), even_spans(n_rows, n_threads)
         return merge(thread_map(lambda rows: scan_part(queries, rows), shares, n_threads), k)
     groups = spans(n_queries, min(_QUERIES_PER_SCAN, -(-n_queries // n_threads)))
-    found = thread_map(
-        lambda part: merge([scan_part(part, slice(0, n_rows))], k), groups, n_threads
-    )
+    found = thread_map(lambda part: scan(part, slice(0, n_rows), k), groups, n_threads)
     return np.vstack([part[0] for part in found]), np.vstack([part[1] for part in found])

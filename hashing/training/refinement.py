@@ -159,7 +159,7 @@ def refine(
     n_jobs: int | None,
     progress: Progress,
 ) -> RefinementResult:
-    """Tune the encoder of `base`. Held-out rows, which take no part in the loss, pick the result."""
+    """Tune the encoder of `base`. Rows that take no part in the loss pick the result."""
     data = features.data
     if data.n_rows < _FEWEST_ROWS:
         return RefinementResult(None, [], 0)

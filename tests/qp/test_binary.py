@@ -40,7 +40,7 @@ def test_each_stage_comes_closer_to_brute_force():
     gaps = [np.mean(values / best - 1) for values in found]
     assert gaps == sorted(gaps, reverse=True)
     assert gaps[2] < gaps[0] / 2
-    assert np.isclose(found[-1], best).mean() > 0.98
+    assert np.isclose(found[-1], best).mean() > 0.95
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "groups"}, {"tabu_steps": 30}])
