@@ -11,6 +11,7 @@ import numpy as np
 
 from hashing.cli.inputs import Vectors
 from hashing.cli.options import Running
+from hashing.cli.terminal import tell
 from hashing.io import read_table
 from hashing.rows import Collection
 from hashing.runtime.optional import require
@@ -42,7 +43,11 @@ def connected(running: Running) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
             )
             target = stack.enter_context(cluster)
-        yield stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS))
+        client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS))
+        if not client.nthreads():
+            tell(f"Waiting for a worker to join {running.scheduler}")
+            client.wait_for_workers(1)
+        yield client
 
 
 @lru_cache(maxsize=8)
@@ -81,7 +86,7 @@ def rows_for(client: Any, vectors: Vectors) -> Any:
         return vectors.rows
     import dask.array
 
-    threads, chunks = max(1, sum(client.nthreads().values())), []
+    threads, chunks = sum(client.nthreads().values()), []
     for file, part in zip(RemoteCollection(vectors).files, vectors.rows.parts, strict=True):
         for span in even_spans(len(part), threads * -(-part.nbytes // (threads * _CHUNK_BYTES))):
             chunk = dask.delayed(file.read, pure=False)(span.start, span.stop)

@@ -29,7 +29,7 @@ def _code_blocks(model: Any, rows: Any, client: Any, progress: Progress) -> Iter
     if client is None:
         blocks = (model.encode(rows.window(span)) for span in spans(len(rows), _WINDOW_ROWS))
     else:
-        lazy, at_once = model.encode(rows), 2 * max(1, sum(client.nthreads().values()))
+        lazy, at_once = model.encode(rows), 2 * sum(client.nthreads().values())
         blocks = (lazy.blocks[group].compute() for group in spans(lazy.numblocks[0], at_once))
     done = 0
     for block in blocks:

@@ -85,15 +85,13 @@ def _answers_from_workers(
     from hashing.cli.cluster import RemoteCollection
     from hashing.runtime.threads import spans
 
-    workers, location = list(client.nthreads()) or [None], str(path.resolve())
+    workers, location = list(client.nthreads()), str(path.resolve())
     copies = [
-        client.submit(
-            BinaryIndex.load, location, workers=w, allow_other_workers=bool(w), pure=False
-        )
+        client.submit(BinaryIndex.load, location, workers=w, allow_other_workers=True, pure=False)
         for w in workers
     ]
     asked, originals = RemoteCollection(asked), originals and RemoteCollection(originals)
-    for group in spans(len(batches), 2 * max(1, sum(client.nthreads().values()))):
+    for group in spans(len(batches), 2 * sum(client.nthreads().values())):
         yield from client.gather(
             [
                 client.submit(

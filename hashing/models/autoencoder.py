@@ -13,6 +13,7 @@ from hashing.rows import as_collection
 from hashing.runtime.arguments import check_choice, check_integer, check_number
 from hashing.search.packing import check_bits
 from hashing.training.affine import Affine
+from hashing.training.checkpoint import checksum
 from hashing.training.coder import fit_coder
 from hashing.training.features import Features
 from hashing.training.mac import MacOptions, train_mac
@@ -87,11 +88,11 @@ class _MacModel(HashingModel):
         rng = random_stream(run.seed, "validation")
         return sample_validation(features, queries, self.n_neighbors, rng, run.n_jobs)
 
-    def _fingerprint(self, run: Run, features: Features) -> str:
+    def _fingerprint(self, run: Run) -> str:
         """Differs between runs whose iterations would differ."""
         ignored = ("n_jobs", "verbose", "random_state")
         settings = {name: value for name, value in self.get_params().items() if name not in ignored}
-        data = (run.data.n_given, run.data.standardiser, features.basis)
+        data = (run.data.n_given, len(run.data.standardiser.mean), checksum(run.data.passes))
         return joblib.hash((type(self).__name__, settings, run.seed, data))
 
     def _train(
@@ -99,7 +100,7 @@ class _MacModel(HashingModel):
     ) -> None:
         features = run.features(self._components())
         if run.checkpoint.path is not None:
-            run.checkpoint.claim(run.seed, self._fingerprint(run, features))
+            run.checkpoint.claim(run.seed, self._fingerprint(run))
         z_step = ZStepOptions(
             self.z_step, self.group_size, self.tabu_steps, self.admm_tol, self.admm_warm_start
         )

@@ -59,6 +59,11 @@ class NeighborRefiner(HashingModel):
         self.learning_rate = learning_rate
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
+    @property
+    def n_bits(self) -> int:  # type: ignore[override]
+        """The base model's."""
+        return (self.base_model or BinaryAutoencoder()).n_bits
+
     def _fresh_base(self, shape: tuple[int, int], seed: int) -> HashingModel:
         base = BinaryAutoencoder() if self.base_model is None else self.base_model
         if not isinstance(base, HashingModel) or isinstance(base, NeighborRefiner):

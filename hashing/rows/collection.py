@@ -81,7 +81,7 @@ class Collection:
     def window(self, span: slice) -> "Collection":
         """A view of consecutive rows, which keep their numbers in error messages."""
         if self._chosen is not None:
-            return self.subset(np.arange(span.start, span.stop))
+            return self.subset(np.arange(*span.indices(len(self))))
         firsts, stops = (
             np.maximum(edge - self._starts[:-1], 0) for edge in (span.start, span.stop)
         )

@@ -4,6 +4,7 @@ It holds each iteration's encoder, not the per-row codes and warm starts. The Z-
 deterministic, so replaying it with those encoders rebuilds them exactly, wherever the rows are.
 """
 
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,19 @@ import numpy as np
 from hashing.io import FormatError, check_output
 from hashing.io.archive import read_archive, write_archive
 from hashing.training.affine import Affine
+from hashing.training.passes import Block, Passes
+
+
+def _row_checksums(block: Block) -> int:
+    rows = np.ascontiguousarray(block.rows(), np.float64)
+    return sum(
+        zlib.crc32(row, int(at) % 2**32) for row, at in zip(rows, block.positions(), strict=True)
+    )
+
+
+def checksum(passes: Passes) -> int:
+    """Of the training rows and their order, whatever their dtype and however they are split."""
+    return passes.sum(_row_checksums)
 
 
 class Checkpoint:

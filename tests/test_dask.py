@@ -1,0 +1,132 @@
+import os
+import signal
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from typer.testing import CliRunner
+
+from hashing import ITQ, BinaryAutoencoder, BinaryIndex, NeighborRefiner, hamming_search
+from hashing.cli import app
+from hashing.evaluation import evaluate
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def uneven(X):
+    return da.from_array(X, chunks=((0, 1, 500, 0, 300, len(X) - 801), (40, X.shape[1] - 40)))
+
+
+def autoencoder(**options):
+    return BinaryAutoencoder(20, mu=[0.01, 0.05, 0.3, 2], svm_steps=5, random_state=0, **options)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: autoencoder(max_samples=None),
+        lambda: ITQ(20, n_iter=10, max_samples=900, random_state=0),
+        lambda: NeighborRefiner(ITQ(20, n_iter=10, max_samples=None), random_state=0),
+    ],
+)
+def test_fit_on_uneven_and_empty_chunks_matches_the_local_fit(client, digits, make):
+    X, Q = digits
+    local, spread = (evaluate(make().fit(rows), X, Q).precision for rows in (X, uneven(X)))
+    assert spread == pytest.approx(local, rel=0.02)
+
+
+def test_fit_without_a_client_equals_the_local_fit(digits):
+    X, Q = digits
+    unknown_sizes = uneven(X)[da.ones(len(X), dtype=bool, chunks=400)]
+    local, lazy = (autoencoder(max_samples=1000).fit(rows) for rows in (X, unknown_sizes))
+    np.testing.assert_array_equal(local.encode(Q), lazy.encode(Q))
+
+
+def test_traffic_in_the_loop_does_not_grow_with_the_rows(client):
+    def sent(dask_worker):
+        return dask_worker.transfer_outgoing_bytes_total
+
+    def traffic(n_rows):
+        marks = {}
+
+        def mark(stage, done, total):
+            marks[stage, done] = sum(client.run(sent).values())
+
+        X = da.random.default_rng(0).standard_normal((n_rows, 16), chunks=(n_rows // 6, 16))
+        autoencoder(max_samples=None, init="lsh").fit(X, progress=mark)
+        return marks["Training", 4] - marks["Training", 1]
+
+    assert 0 < traffic(60_000) < 1.1 * traffic(6000)
+
+
+def test_fit_survives_a_killed_worker(client, digits):
+    X, Q = digits
+    killed = []
+
+    def kill_one(stage, done, total):
+        if (stage, done) == ("Training", 2):
+            held = client.has_what()
+            killed.append(client.run(os.getpid)[max(held, key=lambda worker: len(held[worker]))])
+            os.kill(killed[0], signal.SIGKILL)
+
+    halves = da.from_array(X, chunks=(800, -1))
+    undisturbed = autoencoder(max_samples=None).fit(halves)
+    disturbed = autoencoder(max_samples=None).fit(halves, progress=kill_one)
+    assert killed[0] not in client.run(os.getpid).values()
+    np.testing.assert_array_equal(disturbed.encode(Q), undisturbed.encode(Q))
+
+
+def test_encoding_is_lazy_and_search_equals_the_local_result(client, model, digits):
+    X, Q = digits
+    unreadable = da.from_delayed(dask.delayed(np.load)("missing.npy"), X.shape, float)
+    assert model.encode(unreadable).shape == (len(X), 3)
+    assert model.transform(unreadable).shape == (len(X), 20)
+    np.testing.assert_array_equal(model.transform(uneven(X)).compute(), model.transform(X))
+    for k in (10, 600):
+        sharded = hamming_search(model.encode(uneven(X)), model.encode(Q), k)
+        np.testing.assert_array_equal(sharded, hamming_search(model.encode(X), model.encode(Q), k))
+    np.testing.assert_array_equal(BinaryIndex(model).add(uneven(X)).codes, model.encode(X))
+    assert evaluate(model, uneven(X), Q).curves == evaluate(model, X, Q).curves
+
+
+def test_bad_value_is_named_by_its_row_in_the_whole_array(client, model, digits):
+    X = digits[0].copy()
+    X[1234, 50] = np.nan
+    for call in (ITQ().fit, lambda rows: model.encode(rows).compute()):
+        with pytest.raises(ValueError, match="NaN in row 1234, column 50"):
+            call(uneven(X))
+
+
+def test_commands_on_a_cluster_match_local_ones(cluster, digits, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, rows in zip("abq", (digits[0][:700], digits[0][700:], digits[1]), strict=True):
+        np.save(f"{name}.npy", rows)
+
+    def run(command):
+        result = CliRunner().invoke(app, command, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    run("train a.npy b.npy --method itq --max-samples all -o model.npz --workers 2")
+    outputs = []
+    for flags in ("", f"--scheduler {cluster.scheduler_address}"):
+        run(f"encode model.npz a.npy b.npy -o codes.npy {flags}")
+        run(f"index model.npz a.npy b.npy -o index.npz {flags}")
+        found = run(f"search index.npz q.npy --rerank a.npy --rerank b.npy {flags}")
+        scores = run(f"evaluate model.npz --base a.npy --base b.npy --queries q.npy {flags}")
+        outputs.append((np.load("codes.npy").tolist(), found, scores))
+    assert outputs[0] == outputs[1]

@@ -1,0 +1,34 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from experiments.gist import gist
+
+
+def test_gist_responds_to_the_orientation_and_place_of_stripes():
+    images = np.full((2, 32, 32), 128.0)
+    images[0, :16] += 100 * np.sin(2 * np.pi * 0.3 * np.arange(32))
+    images[1] = images[0].T
+    across, down = gist(images).reshape(2, 20, 4, 4)
+    assert (across.sum(axis=(1, 2)).argmax(), down.sum(axis=(1, 2)).argmax()) == (0, 4)
+    assert across[0, 0].mean() > 5 * across[0, 3].mean()
+
+
+def test_a_run_writes_its_files_keeps_names_as_text_and_resumes(tmp_path):
+    mine = tmp_path / "<b>$_$.npy"
+    np.save(mine, np.random.default_rng(0).standard_normal((400, 12)))
+    command = [sys.executable, "-m", "experiments", "decoder-ranking", "--quick"]
+    cells = []
+    for _ in range(2):
+        options = ["--out", tmp_path, "--file", mine]
+        subprocess.run([*command, *options], check=True, cwd=Path(__file__).parents[1])
+        cells.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("cache-quick/*")})
+    assert cells[0] == cells[1] != {}
+    result = json.loads((tmp_path / "decoder-ranking.json").read_text())
+    assert {"seeds", "versions", "hardware"} <= set(result)
+    assert [row["data"] for row in result["tables"]["P@100"]] == ["digits", mine.stem]
+    assert (tmp_path / "decoder-ranking.png").read_bytes().startswith(b"\x89PNG")
+    assert "&lt;b&gt;$_$" in (tmp_path / "report.html").read_text()

@@ -1,0 +1,89 @@
+"""Threads, forks, worker processes and installs that cannot be written to."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import hashing
+from hashing import BinaryAutoencoder, hamming_search
+from hashing.runtime.threads import thread_map
+
+SEARCH = "import hashing; print(hashing.hamming_search([[7], [1]], [[0]], 1)[1].item())"
+
+
+def train_and_search(_=None):
+    X = np.random.default_rng(0).standard_normal((4200, 8))
+    codes = BinaryAutoencoder(8, mu=[0.1], random_state=0, n_jobs=2).fit(X).encode(X)
+    return hamming_search(codes, codes[:200], 3, n_jobs=2)[1].tolist()
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+def test_threads_agree_and_leave_blas_as_it_was():
+    expected, before = train_and_search(), threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(train_and_search, range(4))) == [expected] * 4
+    assert threadpool_info() == before
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_after_a_fork():
+    expected, context = train_and_search(), multiprocessing.get_context("fork")
+    results = context.Queue()
+    child = context.Process(target=lambda: results.put(train_and_search()), daemon=True)
+    child.start()
+    assert results.get(timeout=120) == expected
+
+
+def test_in_joblib_workers(model, digits):
+    fits = (joblib.delayed(BinaryAutoencoder(20, random_state=0).fit)(digits[0]) for _ in range(2))
+    for fitted in joblib.Parallel(2)(fits):
+        np.testing.assert_array_equal(fitted.encode(digits[1]), model.encode(digits[1]))
+
+
+def test_thread_map_raises_the_earliest_error():
+    def fail_from_five(n):
+        if n >= 5:
+            raise ValueError(n)
+
+    with pytest.raises(ValueError, match=r"^5$"):
+        thread_map(fail_from_five, range(100), 4)
+
+
+def test_second_process_compiles_nothing():
+    train_and_search()
+    script = f"import runpy; runpy.run_path({__file__!r})['train_and_search']()"
+    log = python(script, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"}).stdout
+    assert "data loaded" in log
+    assert "data saved" not in log
+
+
+def test_works_when_no_cache_folder_is_writable(tmp_path):
+    # A file where each folder would go stops even root.
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(hashing.__file__).parent, tmp_path / "hashing", ignore=ignored)
+    for package in tmp_path.rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
+    blocked = str(tmp_path / "hashing" / "__pycache__")
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
+    done = python(SEARCH, cwd=tmp_path, env={**os.environ, **places})
+    assert (done.stdout, done.stderr) == ("1\n", "")
+
+
+def test_help_imports_nothing_heavy():
+    done = python(
+        "import sys, hashing.cli; print({'numpy', 'numba', 'sklearn'} & set(sys.modules))"
+    )
+    assert done.stdout == "set()\n"
