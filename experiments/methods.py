@@ -36,8 +36,9 @@ def refined(model: Any, X: np.ndarray, seed: int) -> Any:
 
 def _faiss_itq(source: Source, n_bits: int, seed: int) -> Row:
     X, Q = (np.ascontiguousarray(rows, np.float32) for rows in source.load())
-    index = faiss.index_factory(X.shape[1], f"ITQ{n_bits},LSH")
-    faiss.downcast_VectorTransform(index.chain.at(0)).itq.seed = seed
+    index: Any = faiss.index_factory(X.shape[1], f"ITQ{n_bits},LSH")
+    transform: Any = faiss.downcast_VectorTransform(index.chain.at(0))
+    transform.itq.seed = seed
     index.train(X)
     codes = index.sa_encode(X)
     bits = np.unpackbits(codes, axis=1).astype(np.float32)

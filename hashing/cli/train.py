@@ -77,7 +77,7 @@ def train(
         if method not in (Method.ba, Method.bfa):
             raise ValueError(f"--checkpoint is for ba and bfa; {method.value} has no outer loop")
     limit, vectors = _sample_limit(max_samples), open_vectors(paths, reading)
-    common = {"random_state": seed, "n_jobs": running.jobs}
+    common: dict[str, Any] = {"random_state": seed, "n_jobs": running.jobs}
     distance = metric.value if metric else vectors.metric or "euclidean"
     model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **limit, **common)
     if hasattr(model, "n_neighbors"):

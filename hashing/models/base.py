@@ -50,6 +50,7 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     """
 
     coder_: Coder
+    n_features_in_: int
     history_: list[dict[str, Any]]
     reconstruction_error_: float
 
@@ -91,8 +92,8 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             with progress_bars() if bars else nullcontext(progress or silent) as report:
                 self._fit_rows(rows, Checkpoint(checkpoint), report)
         except BaseException:  # a failed or interrupted refit leaves the earlier model whole
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         return self
 
@@ -180,7 +181,7 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if isinstance(X, Collection):
             if not reset:
                 return as_collection(X, width=self.n_features_in_)
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = X.shape[1]
             return X
         options = {"accept_sparse": "csr", "ensure_all_finite": False, "ensure_min_samples": 0}

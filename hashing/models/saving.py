@@ -68,7 +68,7 @@ def _restore_value(value: Any, name: str, arrays: Arrays) -> Any:
 
 def describe(model: HashingModel, arrays: Arrays, prefix: str = "") -> dict[str, Any]:
     """The JSON part of a model; its arrays are added to `arrays` under `prefix`."""
-    known = next(kind for kind in type(model).__mro__ if kind in _CLASSES.values())
+    known: Any = next(kind for kind in type(model).__mro__ if kind in _CLASSES.values())
     values = {
         "parameters": {name: getattr(model, name) for name in known._get_param_names()},
         "attributes": {name: getattr(model, name) for name in _ATTRIBUTES if hasattr(model, name)},
@@ -115,7 +115,7 @@ def restore(header: dict[str, Any], arrays: Arrays, prefix: str = "") -> Any:
         for group in ("parameters", "attributes")
     )
     model = kind(**parameters)
-    vars(model).update({name: attributes[name] for name in _ATTRIBUTES if name in attributes})
+    model.__dict__.update({name: attributes[name] for name in _ATTRIBUTES if name in attributes})
     if not prefix or "fitted" in header:  # only a model that is a parameter can be unfitted
         model.coder_ = _restore_coder(header["fitted"], arrays, prefix)
         model.n_features_in_ = len(model.coder_.standardiser.mean)

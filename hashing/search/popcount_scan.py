@@ -67,7 +67,7 @@ def scan_top_k(
 def scan_radius(codes: np.ndarray, queries: np.ndarray, radius: int) -> np.ndarray:
     """Rows of (query, distance, id) for every pair within the radius."""
     words, found = np.zeros((queries.shape[1], BLOCK), np.uint64), np.empty(BLOCK, np.int32)
-    hits = [np.int64(0) for _ in range(0)]
+    hits = [radius for _ in range(0)]  # an empty list whose type numba can infer
     for start in range(0, len(codes), BLOCK):
         count = load_block(codes, start, words)
         for query in range(len(queries)):

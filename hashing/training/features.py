@@ -114,7 +114,7 @@ class Features:
 def fit_features(data: TrainingSet, count: int) -> Features:
     """Store up to `count` principal components of each row, leaving out those of no variance."""
     values, axes = _principal_axes(data.passes, data.standardiser, count)
-    count = min(count, np.count_nonzero(values > _NOISE_VARIANCE * values[-1]))
+    count = min(count, int(np.count_nonzero(values > _NOISE_VARIANCE * values[-1])))
     values, axes = values[::-1][:count], axes[:, ::-1][:, :count]
     signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])  # LAPACK's are arbitrary
     basis = np.ascontiguousarray(axes * signs, np.float32)

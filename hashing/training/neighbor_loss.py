@@ -5,6 +5,8 @@ an anchor a scores each row j by s = τ·uₐ·uⱼ. Each of its true neighbours
 −log(exp(sₚ) / (exp(sₚ) + Σ exp(sₙ))), where n runs over the rows that are not its neighbours.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hashing.runtime.jit import inlined, kernel
@@ -13,7 +15,7 @@ _ANCHOR_TILE = 64  # their scores stay in cache
 
 
 @inlined
-def _exp(x: float) -> float:
+def _exp(x: Any) -> Any:
     """exp to about 1e-4 where it matters. Unlike a call to libm, it vectorises."""
     t = min(max(x, np.float32(-30)), np.float32(30)) * np.float32(1 / 64)
     y = np.float32(1) + t * (np.float32(1) + t * (np.float32(0.5) + t * np.float32(1 / 6)))

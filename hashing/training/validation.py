@@ -47,8 +47,8 @@ class Validation:
         return self.precisions_of_bits(encoder.bits(self.database), encoder.bits(self.queries))
 
     def precisions_of_bits(self, database: np.ndarray, queries: np.ndarray) -> np.ndarray:
-        packed = (np.packbits(bits, axis=1) for bits in (database, queries))
-        return hamming_precisions(*packed, truth=self.truth, own=self.own, n_jobs=self.n_jobs)
+        codes, asked = (np.packbits(bits, axis=1) for bits in (database, queries))
+        return hamming_precisions(codes, asked, self.truth, self.own, self.n_jobs)
 
 
 def sample_validation(
