@@ -28,7 +28,7 @@ class Workload:
 
 @lru_cache(maxsize=1)
 def first_z_step(source: Source, n_bits: int, n_rows: int | None = None) -> Workload:
-    """The problems that training meets first: ITQ codes and their least-squares decoder."""
+    """The problems that training from ITQ meets first: its codes and their decoder."""
     X = source.load()[0]
     model = ITQ(n_bits, random_state=0).fit(X)
     offset = model.inverse_transform(np.zeros((1, n_bits)))

@@ -1,6 +1,6 @@
 """Training curves and thread speed-up: the autoencoder at 32 bits on Fashion-MNIST.
 
-Errors are shares of the variance. Iteration 0 is the ITQ start.
+Errors are shares of the variance. Iteration 0 is the start.
 """
 
 from functools import partial

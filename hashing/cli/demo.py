@@ -37,11 +37,12 @@ def demo(
             report = evaluate(model.fit(base, progress=progress), base, queries, truth, _NEIGHBORS)
             scores = (report.precision, report.relative_reconstruction_error)
             rows.append((type(model).__name__, *(f"{score:.3f}" for score in scores)))
-        distances, ids = BinaryIndex(refiner).add(base).search(queries[:3], k=8)
+        shown = np.unique(query_labels, return_index=True)[1][:3]
+        distances, ids = BinaryIndex(refiner).add(base).search(queries[shown], k=8)
     print_table(("model", f"precision@{_NEIGHBORS}", "reconstruction error"), rows)
     print()
-    for query, code in enumerate(refiner.encode(queries[: len(ids)])):
+    for query, code in enumerate(refiner.encode(queries[shown])):
         print(
-            f"Query {query}, a {query_labels[query]}, has code {code.tobytes().hex()} and finds "
+            f"A new {query_labels[shown[query]]} has code {code.tobytes().hex()} and finds "
             f"{labels[ids[query]]} at distances {distances[query]}"
         )

@@ -21,6 +21,9 @@ from hashing.training.projections import ITQ_ITERATIONS, fit_itq, principal_enco
 from hashing.training.validation import Validation, sample_validation
 from hashing.training.zstep import ZStepOptions
 
+# Short codes have worse local minima, and iterations cheap enough to work them off.
+_SHORT_CODE = 16
+
 
 class _MacModel(HashingModel):
     """Validates the parameters that both models have, and runs the loop."""
@@ -54,7 +57,7 @@ class _MacModel(HashingModel):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1)
         if isinstance(self.init, str):
-            check_choice("init", self.init, ("itq", "tpca", "lsh"))
+            check_choice("init", self.init, ("auto", "itq", "rotation", "tpca", "lsh"))
         elif len(check_bits(self.init, self.n_bits)) != shape[0]:
             raise ValueError(f"init has {len(self.init)} codes, but X has {shape[0]} rows")
         if self.validation is None:
@@ -68,16 +71,30 @@ class _MacModel(HashingModel):
     def _components(self) -> int:
         return self.n_components or super()._components()
 
-    def _start(self, run: Run, features: Features) -> Affine | np.ndarray:
-        rng = random_stream(run.seed, "start")
+    def _start(
+        self, run: Run, features: Features, validation: Validation | None
+    ) -> Affine | np.ndarray:
         if not isinstance(self.init, str):
             codes = check_bits(self.init)
             return codes if run.data.chosen is None else codes[run.data.chosen]
-        if self.init == "itq":
-            return fit_itq(features, self.n_bits, ITQ_ITERATIONS, rng, run.progress)[0]
-        if self.init == "tpca":
+        if self.init != "auto":
+            return self._named_start(self.init, run, features)
+        itq = self._named_start("itq", run, features)
+        if validation is None or self.n_bits <= _SHORT_CODE:
+            return itq
+        # ITQ fits the cube, not the neighbours, and on some data it loses more of them than
+        # training can win back.
+        starts = (itq, self._named_start("rotation", run, features))
+        return max(starts, key=lambda encoder: validation.precisions(encoder).mean())
+
+    def _named_start(self, name: str, run: Run, features: Features) -> Affine:
+        rng = random_stream(run.seed, "start")
+        if name == "tpca":
             return principal_encoder(features, self.n_bits)
-        return random_encoder(len(features.variances), self.n_bits, rng)
+        if name == "lsh":
+            return random_encoder(len(features.variances), self.n_bits, rng)
+        n_iter = ITQ_ITERATIONS if name == "itq" else 0
+        return fit_itq(features, self.n_bits, n_iter, rng, run.progress)[0]
 
     def _validation(self, run: Run, features: Features) -> Validation | None:
         queries: Any = self.validation
@@ -114,7 +131,8 @@ class _MacModel(HashingModel):
             patience=self.patience,
             settled=settled,
         )
-        start, validation = self._start(run, features), self._validation(run, features)
+        validation = self._validation(run, features)
+        start = self._start(run, features, validation)
         result = train_mac(features, start, options, validation, run.checkpoint, run.progress)
         self.coder_, self.reconstruction_error_ = fit_coder(
             run.data, features.lift(result.encoder), free=settled is not None
@@ -134,7 +152,9 @@ class BinaryAutoencoder(_MacModel):
     mu : the schedule, one value for each iteration; None is 12 geometric steps from 0.01 to 2,
         or up to 16 bits 24 steps from 0.002.
     mu_units : "relative" gives μ in units of trace(CᵀC)/n_bits, "data" in squared units of X.
-    init : "itq", "tpca", "lsh", or (n, n_bits) initial codes for the rows of X.
+    init : "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or
+        (n, n_bits) initial codes for the rows of X. "auto" is "itq", unless the code has over 16
+        bits and "rotation" has the better validation precision.
     z_step : "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
         `group_size` bits at a time; "exact" enumerates, up to 20 bits.
     tabu_steps : steps of tabu search that end each Z-step.
@@ -160,7 +180,7 @@ class BinaryAutoencoder(_MacModel):
         *,
         mu: Any = None,
         mu_units: str = "relative",
-        init: Any = "itq",
+        init: Any = "auto",
         z_step: str = "admm",
         group_size: int = 8,
         tabu_steps: int = 0,
@@ -189,9 +209,8 @@ class BinaryAutoencoder(_MacModel):
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
     def _schedule(self) -> list[float]:
-        # Short codes have worse local minima, and iterations cheap enough to work them off.
-        default = np.geomspace(0.002, 2, 24) if self.n_bits <= 16 else np.geomspace(0.01, 2, 12)
-        values = default if self.mu is None else np.ravel(self.mu)
+        first, count = (0.002, 24) if self.n_bits <= _SHORT_CODE else (0.01, 12)
+        values = np.geomspace(first, 2, count) if self.mu is None else np.ravel(self.mu)
         return [check_number("each mu", value, allow_zero=True) for value in values.tolist()]
 
     def _check_parameters(self, shape: tuple[int, int]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hashing.qp.result import QPResult
 from hashing.runtime.jit import frozen
 
 
@@ -16,9 +17,33 @@ class Batch(NamedTuple):
     v: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    first_z: np.ndarray
+    first_dual: np.ndarray
 
     def astype(self, dtype: Any) -> "Batch":
         return Batch(*(frozen(array, dtype) for array in self))
+
+    def starting_from(self, warm_start: Any, count: int) -> "Batch":
+        pair = (warm_start.z, warm_start.dual) if isinstance(warm_start, QPResult) else warm_start
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise ValueError("warm_start must be an earlier result or a tuple (z, dual)")
+        z, dual = (np.atleast_2d(real_array("warm_start", given)) for given in pair)
+        shape = (count, self.b.shape[1])
+        for array in (z, dual):
+            if array.shape not in (shape, (1, shape[1])):
+                raise ValueError(f"warm_start has shape {array.shape}, but the batch has {shape}")
+        return self._replace(first_z=z, first_dual=dual)
+
+    def with_float32_bounds(self) -> "Batch":
+        """Bounds rounded inwards where the box has room, so that a float32 z stays feasible."""
+        with np.errstate(over="ignore"):
+            lower, upper = self.lower.astype(np.float32), self.upper.astype(np.float32)
+        above = np.where(lower < self.lower, np.nextafter(lower, np.float32(np.inf)), lower)
+        below = np.where(upper > self.upper, np.nextafter(upper, np.float32(-np.inf)), upper)
+        roomy = above <= below
+        return self._replace(
+            lower=np.where(roomy, above, lower), upper=np.where(roomy, below, upper)
+        )
 
     def subset(self, problems: np.ndarray) -> "Batch":
         return Batch(*(array[problems] if len(array) > 1 else array for array in self))
@@ -99,9 +124,9 @@ def check_batch(size: int, b: Any, v: Any, lower: Any, upper: Any) -> tuple[Batc
         raise ValueError(f"the shapes disagree on the number of problems: {listed}")
     count = next((n for n in counts.values() if n != 1), 1) if counts else None
     rows = (np.atleast_2d(array) for array in arrays.values())
-    batch = Batch(*(np.broadcast_to(array, (len(array), size)) for array in rows))
-    _check_bounds(batch.lower, batch.upper)
-    return batch, count
+    b, v, lower, upper = (np.broadcast_to(array, (len(array), size)) for array in rows)
+    _check_bounds(lower, upper)
+    return Batch(b, v, lower, upper, first_z=v, first_dual=np.zeros((1, size))), count
 
 
 def _check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:

@@ -50,6 +50,11 @@ class Tile(NamedTuple):
     pull: np.ndarray  # ‖b‖/ρ, which sets the rounding noise
 
 
+def new_state(count: int, size: int, dtype: Any) -> State:
+    z, dual = np.empty((count, size), dtype), np.empty((count, size), dtype)
+    return State(z, dual, np.zeros(count, np.int64), np.zeros(count, bool), *np.zeros((2, count)))
+
+
 def new_tile(slots: int, size: int, dtype: Any) -> Tile:
     x, rhs = np.empty((2, slots, size), dtype)
     return Tile(x, rhs, np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
@@ -65,7 +70,7 @@ def admit(
     tile: Tile, live: int, waiting: int, stop: int, batch: Batch, state: State, settings: Settings
 ) -> tuple[int, int]:
     """Fill free slots from problems `waiting` to `stop`; return the new `live` and `waiting`."""
-    b, v, lower, upper = batch
+    b, v, lower, upper, first_z, first_dual = batch
     x, rhs, z, dual = tile.x, tile.rhs, state.z, state.dual
     real = z.dtype.type
     per_rho, per_curvature = real(1 / settings.rho), real(1 / settings.curvature)
@@ -73,9 +78,12 @@ def admit(
     while live < len(x) and waiting < stop:
         n = waiting
         nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
+        nz, nd = _row(first_z, n), _row(first_dual, n)
         typical = pull = real(0)
         for i in range(z.shape[1]):
-            z[n, i] = min(max(z[n, i], lower[nl, i]), upper[nu, i])
+            z[n, i] = min(max(first_z[nz, i], lower[nl, i]), upper[nu, i])
+        for i in range(z.shape[1]):
+            dual[n, i] = first_dual[nd, i]
         for i in range(z.shape[1]):
             x[live, i] = z[n, i]
             rhs[live, i] = z[n, i] + (b[nb, i] - dual[n, i]) * per_rho
@@ -107,7 +115,7 @@ def _update(
 @kernel
 def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Settings) -> int:
     """Finish one iteration on the first `live` slots; return how many stay live."""
-    b, v, lower, upper = batch
+    b, v, lower, upper = batch.b, batch.v, batch.lower, batch.upper
     x, rhs, problem, typical, pull = tile
     z, dual, n_iter, converged, primal_residual, dual_residual = state
     real, size = z.dtype.type, z.shape[1]

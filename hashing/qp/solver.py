@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from hashing.qp import active_set
 from hashing.qp.cg import CGSolver
 from hashing.qp.cholesky import CholeskySolver
-from hashing.qp.inputs import Batch, check_batch, check_matrix, real_array, rounding_slack
-from hashing.qp.iteration import Settings, State
+from hashing.qp.inputs import Batch, check_batch, check_matrix, rounding_slack
+from hashing.qp.iteration import Settings, State, new_state
 from hashing.qp.result import QPResult
 from hashing.qp.sparse import SparseSolver, check_semidefinite, factor_stays_sparse
 from hashing.qp.spectrum import estimated_spectrum, exact_spectrum
@@ -106,16 +106,17 @@ class ProxBQP:
         batch, count = check_batch(self.size, b, v, lower, upper)
         single = self._dtype == batch.b.dtype == np.float32
         working = np.float32 if single and self._float32_suffices else np.float64
-        if single:
-            batch = batch._replace(**_float32_bounds(batch))
-        batch = batch.astype(working)
-        state = _initial_state(batch, 1 if count is None else count, warm_start)
+        n_problems = 1 if count is None else count
+        if warm_start is not None:
+            batch = batch.starting_from(warm_start, n_problems)
+        batch = (batch.with_float32_bounds() if single else batch).astype(working)
+        state = new_state(n_problems, self.size, working)
         settings = Settings(
             rho=self.rho,
             mu=self.mu,
             relaxation=self._relaxation,
             tolerance=tol / max(1.0, self._slowness / 4),
-            rounding=8 * float(np.finfo(np.float32 if working == np.float32 else float).eps),
+            rounding=8 * float(np.finfo(state.z.dtype).eps),
             curvature=self._high,
             max_iter=min(max_iter, _FINISH_AFTER) if self._can_finish else max_iter,
         )
@@ -145,7 +146,7 @@ class ProxBQP:
         batch = batch.subset(slow).astype(np.float64)
         rest = State(*(array[slow] for array in state))
         rest = rest._replace(z=rest.z.astype(np.float64), dual=rest.dual.astype(np.float64))
-        b, v, lower, upper = (np.broadcast_to(array, rest.z.shape) for array in batch)
+        b, v, lower, upper = (np.broadcast_to(array, rest.z.shape) for array in batch[:4])
         H = (self._A + self.mu * np.eye(self.size)) / self._high
 
         def jump(n: int) -> None:
@@ -154,7 +155,7 @@ class ProxBQP:
                 rest.z[n], rest.dual[n] = z, b[n] - self._A @ z
 
         thread_map(jump, range(len(slow)), n_jobs)
-        self._run(batch, rest, settings, n_jobs)
+        self._run(batch.starting_from(rest[:2], len(slow)).astype(float), rest, settings, n_jobs)
         for whole, part in zip(state, rest, strict=True):
             whole[slow] = part
 
@@ -208,34 +209,6 @@ def _choose_linear_solver(A: Any, name: str, preconditioner: Any) -> str:
     if sparse.issparse(A):
         return "sparse" if factor_stays_sparse(A) else "cg"
     return "cholesky"
-
-
-def _float32_bounds(batch: Batch) -> dict[str, np.ndarray]:
-    """Bounds rounded inwards where the box has room, so that a float32 z stays feasible."""
-    with np.errstate(over="ignore"):
-        lower, upper = batch.lower.astype(np.float32), batch.upper.astype(np.float32)
-    above = np.where(lower < batch.lower, np.nextafter(lower, np.float32(np.inf)), lower)
-    below = np.where(upper > batch.upper, np.nextafter(upper, np.float32(-np.inf)), upper)
-    roomy = above <= below
-    return {"lower": np.where(roomy, above, lower), "upper": np.where(roomy, below, upper)}
-
-
-def _initial_state(batch: Batch, count: int, warm_start: Any) -> State:
-    shape, dtype = (count, batch.b.shape[1]), batch.b.dtype
-    z, dual = np.empty(shape, dtype), np.zeros(shape, dtype)
-    if warm_start is None:
-        z[:] = batch.v
-    else:
-        pair = (warm_start.z, warm_start.dual) if isinstance(warm_start, QPResult) else warm_start
-        if not isinstance(pair, tuple) or len(pair) != 2:
-            raise ValueError("warm_start must be an earlier result or a tuple (z, dual)")
-        for target, given in zip((z, dual), pair, strict=True):
-            array = real_array("warm_start", given)
-            if array.shape not in (shape, shape[1:], (1, shape[1])):
-                raise ValueError(f"warm_start has shape {array.shape}, but the batch has {shape}")
-            target[:] = array
-    counts, flags = np.zeros(count, np.int64), np.zeros(count, bool)
-    return State(z, dual, counts, flags, np.zeros(count), np.zeros(count))
 
 
 def _warn_unconverged(converged: np.ndarray, max_iter: int) -> None:

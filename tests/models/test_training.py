@@ -103,6 +103,21 @@ def test_early_stopping_returns_the_best_iterate(digits):
     assert impatient.n_iter_ == np.argmax(np.diff(precisions) <= 0) + 1
 
 
+def test_automatic_start_is_the_one_that_validates_better(digits):
+    def start_precision(X, init):
+        model = BinaryAutoencoder(24, init=init, mu=[0.1], random_state=0).fit(X)
+        return model.history_[0]["validation_precision"]
+
+    rng = np.random.default_rng(0)
+    two_clusters = rng.standard_normal((1500, 30)) + 3 * rng.integers(0, 2, (1500, 1))
+    winners = []
+    for X in (digits[0], two_clusters):
+        scores = {init: start_precision(X, init) for init in ("itq", "rotation")}
+        assert start_precision(X, "auto") == max(scores.values())
+        winners.append(max(scores, key=scores.get))
+    assert winners == ["itq", "rotation"]
+
+
 def test_stops_once_the_codes_equal_the_encoders(digits):
     model = BinaryAutoencoder(8, mu=[0.01] + [1e3] * 60, svm_c=1e6, random_state=0).fit(digits[0])
     assert model.n_iter_ < 61
