@@ -14,6 +14,7 @@ EXPERIMENTS = {
     "warm-starts": "papers.warm_starts",
     "authors-demo": "papers.authors_demo",
     "code-length": "papers.code_length",
+    "precision": "papers.precision",
     "z-step": "papers.z_step",
     "training": "papers.training",
     "retrieval": "papers.retrieval",
