@@ -62,9 +62,11 @@ def _measure(source: Source, n_rows: int, names: list[str]) -> list[Row]:
 
 
 def run(context: Context) -> Result:
-    names = context.pick([*_COMMANDS, "stream"], ["train", "encode"])
-    source, sizes = context.sources.named("fashion"), context.pick([10**6, 10**7], [2000])
-    rows = [row for size in sizes for row in context.once(_measure, source, size, names)]
+    cells = context.pick(
+        [(10**6, [*_COMMANDS, "stream"]), (10**7, [*_COMMANDS])], [(2000, ["train", "encode"])]
+    )
+    source = context.sources.named("fashion")
+    rows = [row for cell in cells for row in context.once(_measure, source, *cell)]
     return {"seeds": [0], "tables": {"Commands": rows}}
 
 

@@ -18,7 +18,13 @@ from hashing.cli.search import index, search
 from hashing.cli.terminal import reporting_errors
 from hashing.cli.train import train
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Plain help, since rendering it with rich takes several times as long.
+app = typer.Typer(
+    rich_markup_mode=None,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
 for _command in (demo, train, encode, evaluate, index, search, info, fetch):
     app.command()(expand_groups(reporting_errors(_command)))
 

@@ -14,24 +14,25 @@ from hashing.cli.options import (
     Reading,
     ResidualWeight,
     Running,
+    explained,
 )
 from hashing.cli.terminal import bars, print_json, print_table
 
 
-def _answer(text: str, **options: Any) -> Any:
-    return typer.Option(help=text, rich_help_panel="Right answers", **options)
-
-
 @dataclass(frozen=True)
 class Answers:
-    neighbors: Annotated[int | None, _answer("True neighbours a query; k by default.", min=1)] = (
+    neighbors: Annotated[int | None, explained("True neighbours a query; k by default.", min=1)] = (
         None
     )
-    ground_truth: Annotated[Path | None, _answer("Neighbour ids, in place of exact search.")] = None
-    ground_truth_key: Annotated[str | None, _answer("Their matrix in that file.")] = None
-    ground_truth_base: Annotated[int | None, _answer("The first id: 0 or 1.", min=0, max=1)] = None
-    base_labels: Annotated[Path | None, _answer("Class labels of the database.")] = None
-    query_labels: Annotated[Path | None, _answer("Class labels of the queries.")] = None
+    ground_truth: Annotated[Path | None, explained("Neighbour ids, in place of exact search.")] = (
+        None
+    )
+    ground_truth_key: Annotated[str | None, explained("Their matrix in that file.")] = None
+    ground_truth_base: Annotated[int | None, explained("The first id: 0 or 1.", min=0, max=1)] = (
+        None
+    )
+    base_labels: Annotated[Path | None, explained("Class labels of the database.")] = None
+    query_labels: Annotated[Path | None, explained("Class labels of the queries.")] = None
 
     def read(self, n_database: int, k: int) -> Any:
         """The GroundTruth that the user supplies, or None."""

@@ -28,36 +28,32 @@ ResidualWeight = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-def _reading(text: str, *flags: str) -> Any:
-    return typer.Option(*flags, help=text, rich_help_panel="Reading vectors", show_default=False)
-
-
-def _running(text: str, **options: Any) -> Any:
-    return typer.Option(help=text, rich_help_panel="Threads and clusters", **options)
+def explained(text: str, *flags: str, **options: Any) -> Any:
+    return typer.Option(*flags, help=text, **options)
 
 
 @dataclass(frozen=True)
 class Reading:
     """The keyword arguments of `read_table`."""
 
-    key: Annotated[str | None, _reading("The matrix to take from a file with several.")] = None
-    columns: Annotated[str | None, _reading("Feature columns, such as a,b or 2-9.")] = None
-    id_column: Annotated[str | None, _reading("The column of ids, or none.")] = None
-    format: Annotated[str | None, _reading("The format, if the name does not tell.")] = None
-    delimiter: Annotated[str | None, _reading("A character, tab or whitespace.")] = None
-    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
-    encoding: Annotated[str | None, _reading("The text encoding, such as cp1251.")] = None
+    key: Annotated[str | None, explained("The matrix to take from a file with several.")] = None
+    columns: Annotated[str | None, explained("Feature columns, such as a,b or 2-9.")] = None
+    id_column: Annotated[str | None, explained("The column of ids, or none.")] = None
+    format: Annotated[str | None, explained("The format, if the name does not tell.")] = None
+    delimiter: Annotated[str | None, explained("A character, tab or whitespace.")] = None
+    decimal: Annotated[str | None, explained("The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, explained("The text encoding, such as cp1251.")] = None
     header: Annotated[
-        bool | None, _reading("Whether the first row holds names.", "--header/--no-header")
+        bool | None, explained("Whether the first row holds names.", "--header/--no-header")
     ] = None
-    skip_rows: Annotated[int, _reading("Lines to ignore at the top.")] = 0
+    skip_rows: Annotated[int, explained("Lines to ignore at the top.")] = 0
 
 
 @dataclass(frozen=True)
 class Running:
-    jobs: Annotated[int | None, _running("Threads; every core by default.")] = None
-    workers: Annotated[int | None, _running("Start this many local Dask workers.", min=1)] = None
-    scheduler: Annotated[str | None, _running("Use the Dask scheduler at this address.")] = None
+    jobs: Annotated[int | None, explained("Threads; every core by default.")] = None
+    workers: Annotated[int | None, explained("Start this many local Dask workers.", min=1)] = None
+    scheduler: Annotated[str | None, explained("Use the Dask scheduler at this address.")] = None
 
     @property
     def on_cluster(self) -> bool:

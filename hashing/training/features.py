@@ -28,8 +28,11 @@ class _Extent:
 
 
 def _extent(block: Block, metric: str, n_rows: int) -> _Extent:
-    rows = as_float64(block.rows(), metric)
-    return _Extent(np.full(len(rows), 1 / n_rows) @ rows, rows.min(axis=0), rows.max(axis=0))
+    given = block.rows(check=True)
+    rows = as_float64(given, metric)
+    ranged = given if metric == "euclidean" and given.dtype in (np.uint8, np.float32) else rows
+    low, high = ranged.min(axis=0).astype(float), ranged.max(axis=0).astype(float)
+    return _Extent(np.full(len(rows), 1 / n_rows) @ rows, low, high)
 
 
 def _squared_norm(block: Block, standardiser: Standardiser) -> float:

@@ -26,8 +26,9 @@ class Block:
     shard: "Shard"
     span: slice
 
-    def rows(self) -> np.ndarray:
-        return self.shard.rows.read(self.span)
+    def rows(self, *, check: bool = False) -> np.ndarray:
+        """The first pass must `check` for NaN and infinity; later ones can spare the time."""
+        return self.shard.rows.read(self.span, check=check)
 
     def positions(self) -> np.ndarray:
         """The number of each row within the whole training set."""
