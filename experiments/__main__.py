@@ -46,7 +46,6 @@ def _parse() -> argparse.Namespace:
 def _run(options: argparse.Namespace) -> None:
     for package in ("matplotlib", "faiss", "osqp", "psutil"):
         require(package, "experiments", "Running the experiments")
-    import matplotlib
     from matplotlib.figure import Figure
 
     from experiments.data import MissingDataError, Sources
@@ -54,7 +53,6 @@ def _run(options: argparse.Namespace) -> None:
     from experiments.runner import Context, environment, write_json
     from hashing.io import atomic_write
 
-    matplotlib.rcParams["text.parse_math"] = False  # a file's name stays text
     cache = options.out / ("cache-quick" if options.quick else "cache")
     cache.mkdir(parents=True, exist_ok=True)
     files = tuple(file.resolve(strict=True) for file in options.file)
@@ -76,6 +74,8 @@ def _run(options: argparse.Namespace) -> None:
         write_json(options.out / f"{name}.json", {**about, **environment(), **result})
         figure = Figure(layout="constrained")
         module.plot(result, figure)
+        for axes in figure.axes:
+            axes.title.set_parse_math(False)  # a file's name stays text
         with atomic_write(options.out / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=90)
         print(f"{name}: {perf_counter() - began:.0f} s", flush=True)

@@ -8,6 +8,7 @@ from experiments.runner import Row
 STYLES = {
     "BA refined": ("#d55e00", "o"),
     "BA": ("#0072b2", "s"),
+    "BA, our defaults": ("#56b4e9", "o"),
     "BFA": ("#009e73", "^"),
     "ITQ": ("#333333", "D"),
     "ITQ refined": ("#e69f00", "P"),
@@ -61,7 +62,7 @@ def bars(axes: Any, labels: Sequence[str], values: Sequence[float], **settings: 
     colours = [STYLES.get(label, ("#0072b2",))[0] for label in labels]
     axes.bar_label(axes.barh(labels, values, color=colours), fmt="%.3g", padding=2)
     axes.set(**settings)
-    axes.margins(x=0.15)
+    axes.margins(x=0.25)
     axes.invert_yaxis()
 
 
