@@ -14,6 +14,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 experiments-quick: $(VENV)/.dev
 	$(BIN)/python -m experiments all --quick --out results/quick

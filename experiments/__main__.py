@@ -3,10 +3,9 @@
 import argparse
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
-
-from hashing.runtime.optional import require
 
 EXPERIMENTS = {
     "solver-runtime": "papers.solver_runtime",
@@ -45,7 +44,10 @@ def _parse() -> argparse.Namespace:
 
 def _run(options: argparse.Namespace) -> None:
     for package in ("matplotlib", "faiss", "osqp", "psutil"):
-        require(package, "experiments", "Running the experiments")
+        if find_spec(package) is None:
+            raise ImportError(
+                f'the experiments need {package!r}: in a clone, run pip install ".[experiments]"'
+            )
     from matplotlib.figure import Figure
 
     from experiments.data import MissingDataError, Sources

@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from hashing.runtime import old_paths
+from hashing.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from hashing.index import BinaryIndex, load
     from hashing.io import read_vectors
     from hashing.models import (
         ITQ,
@@ -14,10 +16,8 @@ if TYPE_CHECKING:
         BinaryFactorAnalysis,
         NeighborRefiner,
         ThresholdedPCA,
-        load,
     )
     from hashing.search import hamming_radius_search, hamming_search
-    from hashing.search.index import BinaryIndex
 
 __all__ = [
     "ITQ",
@@ -34,18 +34,30 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BinaryIndex": "hashing.search.index",
-    "hamming_radius_search": "hashing.search",
-    "hamming_search": "hashing.search",
-    "read_vectors": "hashing.io",
+    **dict.fromkeys(__all__, "models"),
+    "BinaryIndex": "index",
+    "hamming_radius_search": "search",
+    "hamming_search": "search",
+    "load": "index",
+    "read_vectors": "io",
 }
-_SUBPACKAGES = ("evaluation", "io", "models", "qp", "search")
+_PICKLED = {**_HOMES, "Codec": "codec", "HashingModel": "models", "SavedModel": "codec"}
+_SUBPACKAGES = ("evaluation", "io", "models", "qp", "rows", "search")
+
+old_paths.install()
+
+
+def _blank(kind: str | type) -> object:
+    """An instance for a pickle to fill. Users' files name this function, so it cannot move."""
+    if isinstance(kind, str):
+        return _blank(getattr(import_module(f"hashing.{_PICKLED[kind]}"), kind))
+    return object.__new__(kind)
 
 
 def __getattr__(name: str) -> Any:
     # Importing on first use keeps numba and scikit-learn out of `hashing --help`.
-    if name in __all__:
-        return getattr(import_module(_HOMES.get(name, "hashing.models")), name)
+    if name in _HOMES:
+        return getattr(import_module(f"hashing.{_HOMES[name]}"), name)
     if name in _SUBPACKAGES:
         return import_module(f"hashing.{name}")
     raise AttributeError(f"module 'hashing' has no attribute {name!r}")

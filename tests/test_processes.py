@@ -87,3 +87,30 @@ def test_help_imports_nothing_heavy():
         "import sys, hashing.cli; print({'numpy', 'numba', 'sklearn'} & set(sys.modules))"
     )
     assert done.stdout == "set()\n"
+
+
+def test_using_saved_files_needs_no_scikit_learn(model, digits, tmp_path):
+    model.save(tmp_path / "model.npz")
+    np.save(tmp_path / "x.npy", digits[1])
+    script = """import pickle, sys
+sys.modules["sklearn"] = None  # makes its import fail
+import numpy as np
+from hashing import BinaryIndex
+from hashing.cli import app
+from hashing.qp import solve_proxbqp
+for command in [
+    "encode model.npz x.npy -o codes.npy",
+    "index model.npz x.npy -o index.npz --ranking decoder",
+    "search index.npz x.npy --rerank x.npy",
+    "evaluate index.npz --base x.npy --queries x.npy",
+    "info index.npz",
+    "info model.npz",
+]:
+    assert not app(command.split(), standalone_mode=False), command
+pickle.loads(pickle.dumps(BinaryIndex.load("index.npz").add(np.load("x.npy")))).save("more.npz")
+solve_proxbqp([[2, 1], [1, 9]], [1, 3], [0, 0], 0, max_iter=1)"""
+    done = python(script, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "did not converge" in done.stderr
+    np.testing.assert_array_equal(np.load(tmp_path / "codes.npy"), model.encode(digits[1]))
+    assert hashing.load(tmp_path / "more.npz").model.history_ == model.history_

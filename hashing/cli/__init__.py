@@ -3,11 +3,12 @@
 Commands import NumPy and the rest only when they run, which keeps `--help` quick.
 """
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
 
-from hashing import __version__
 from hashing.cli.demo import demo
 from hashing.cli.encode import encode
 from hashing.cli.evaluate import evaluate
@@ -17,6 +18,9 @@ from hashing.cli.options import expand_groups
 from hashing.cli.search import index, search
 from hashing.cli.terminal import reporting_errors
 from hashing.cli.train import train
+from hashing.runtime.version import __version__
+
+_OBJECTS_PER_COLLECTION = 50_000
 
 # Plain help, since rendering it with rich takes several times as long.
 app = typer.Typer(
@@ -45,4 +49,8 @@ def _root(
 
 
 def main() -> None:
+    # Imports make many objects and little garbage. Searching them again and again, and once more
+    # on the way out, would take a quarter of a short command's time.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     app(prog_name="hashing")

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hashing.cli.inputs import Vectors
+from hashing.cli.inputs import VectorFiles
 from hashing.cli.options import Running
 from hashing.cli.terminal import tell
 from hashing.io import read_table
 from hashing.rows import Collection
 from hashing.runtime.optional import require
-from hashing.runtime.threads import even_spans, thread_count
+from hashing.runtime.threads import ceil_div, even_spans, thread_count
 
 _CHUNK_BYTES = 2**26
 _CONNECT_SECONDS = 10
@@ -72,7 +72,7 @@ class _File:
 class RemoteCollection:
     """Sent to a worker in place of a Collection."""
 
-    def __init__(self, vectors: Vectors) -> None:
+    def __init__(self, vectors: VectorFiles) -> None:
         self.files = [_File(str(path), vectors.options) for path in vectors.paths]
         self._names = vectors.rows.names
 
@@ -80,7 +80,7 @@ class RemoteCollection:
         return Collection([file.matrix() for file in self.files], self._names)
 
 
-def rows_for(client: Any, vectors: Vectors) -> Any:
+def rows_for(client: Any, vectors: VectorFiles) -> Any:
     """The collection itself, or with a Client a dask.array whose chunks read their own slices."""
     if client is None:
         return vectors.rows
@@ -88,7 +88,8 @@ def rows_for(client: Any, vectors: Vectors) -> Any:
 
     threads, chunks = sum(client.nthreads().values()), []
     for file, part in zip(RemoteCollection(vectors).files, vectors.rows.parts, strict=True):
-        for span in even_spans(len(part), threads * -(-part.nbytes // (threads * _CHUNK_BYTES))):
+        rounds = ceil_div(part.nbytes, threads * _CHUNK_BYTES)
+        for span in even_spans(len(part), threads * rounds):
             chunk = dask.delayed(file.read, pure=False)(span.start, span.stop)
             shape = (span.stop - span.start, part.shape[1])
             chunks.append(dask.array.from_delayed(chunk, shape, part.dtype))

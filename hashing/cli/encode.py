@@ -3,13 +3,18 @@
 from collections.abc import Iterator
 from enum import Enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hashing.cli.options import ModelPath, Reading, Running, VectorPaths
 from hashing.cli.terminal import bars, tell
 from hashing.runtime.progress import Progress
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from hashing.codec import Codec
 
 _WINDOW_ROWS = 2**17
 
@@ -22,14 +27,17 @@ class Target(str, Enum):
     ubinary = "ubinary"
 
 
-def _code_blocks(model: Any, rows: Any, client: Any, progress: Progress) -> Iterator[Any]:
+def _code_blocks(
+    codec: "Codec", rows: Any, client: Any, n_jobs: int | None, progress: Progress
+) -> Iterator["np.ndarray"]:
     """Codes in row order, a bounded number at a time."""
     from hashing.runtime.threads import spans
 
     if client is None:
-        blocks = (model.encode(rows.window(span)) for span in spans(len(rows), _WINDOW_ROWS))
+        windows = map(rows.window, spans(len(rows), _WINDOW_ROWS))
+        blocks = (codec.encode(window, n_jobs) for window in windows)
     else:
-        lazy, at_once = model.encode(rows), 2 * sum(client.nthreads().values())
+        lazy, at_once = codec.encode(rows, n_jobs), 2 * sum(client.nthreads().values())
         blocks = (lazy.blocks[group].compute() for group in spans(lazy.numblocks[0], at_once))
     done = 0
     for block in blocks:
@@ -53,9 +61,11 @@ def encode(
 ) -> None:
     """Encode vectors to packed binary codes."""
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_model, open_vectors
+    from hashing.cli.inputs import open_vectors
+    from hashing.codec import read_model
     from hashing.io import atomic_write, check_codes_path, check_output, write_codes
     from hashing.search import export_codes
+    from hashing.search.packing import code_bytes
 
     check_output(output, [model_path, *paths])
     dtype = "int8" if export is Target.binary else "uint8"
@@ -63,14 +73,14 @@ def encode(
         check_codes_path(output, dtype)
     elif output.suffix.lower() not in ("", ".txt", ".csv", ".tsv"):
         raise ValueError(f"{output}: pgvector codes are text, so use a name that ends in .txt")
-    model = open_model(model_path).set_params(n_jobs=running.jobs)
-    vectors, n_bits = open_vectors(paths, reading, model=model), model.n_bits_
+    codec = read_model(model_path).codec_
+    vectors, n_bits = open_vectors(paths, reading, schema=codec.schema), codec.n_bits
     with connected(running) as client, bars() as progress:
-        codes = _code_blocks(model, rows_for(client, vectors), client, progress)
+        codes = _code_blocks(codec, rows_for(client, vectors), client, running.jobs, progress)
         blocks = (export_codes(block, export.value, n_bits) for block in codes)
         if export is Target.pgvector:
             with atomic_write(output) as file:
                 file.writelines(("\n".join(block) + "\n").encode() for block in blocks)
         else:
-            write_codes(output, blocks, len(vectors.rows), -(-n_bits // 8), dtype)
+            write_codes(output, blocks, len(vectors.rows), code_bytes(n_bits), dtype)
     tell(f"Wrote {len(vectors.rows):,} codes of {n_bits} bits to {output}")

@@ -89,7 +89,8 @@ def evaluate(
     """Measure how well a model's codes find true neighbours."""
     from hashing import evaluation
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_model, open_vectors
+    from hashing.cli.inputs import open_vectors
+    from hashing.codec import read_model
     from hashing.evaluation.plots import check_plot_path
     from hashing.io import check_output
 
@@ -97,14 +98,15 @@ def evaluate(
         files = (answers.ground_truth, answers.base_labels, answers.query_labels)
         check_output(plot, [model_path, *base, queries, *files])
         check_plot_path(plot)
-    model = open_model(model_path)
-    database = open_vectors(base, reading, model=model)
-    asked = open_vectors([queries], replace(reading, key=query_key), "test", model).rows
+    model = read_model(model_path)
+    codec = model.codec_
+    database = open_vectors(base, reading, schema=codec.schema)
+    asked = open_vectors([queries], replace(reading, key=query_key), "test", codec.schema).rows
     k = min(k, len(database.rows))
     truth = answers.read(len(database.rows), k)
     if max_queries is not None:
         asked, truth = asked.window(slice(0, max_queries)), truth and truth.first(max_queries)
-    metric = model.coder_.standardiser.metric
+    metric = codec.metric.name
     with connected(running) as client, bars() as progress:
         rows = rows_for(client, database)
         common: dict[str, Any] = {"n_jobs": running.jobs, "progress": progress}
@@ -115,8 +117,8 @@ def evaluate(
         common.update(ranking=ranking.value, residual_weight=residual_weight, radius=radius)
         report = evaluation.evaluate(model, rows, asked, truth, k, **common)
     setting = {
-        "model": type(model).__name__,
-        "n_bits": model.n_bits_,
+        "model": model.class_name,
+        "n_bits": codec.n_bits,
         "metric": metric,
         "ranking": ranking.value,
         "n_database": len(database.rows),
@@ -127,4 +129,4 @@ def evaluate(
     else:
         print_table(("", ""), [*setting.items(), *_rows_of(report)])
     if plot is not None:
-        evaluation.plot_report(report, plot, f"{model_path.name}: {model.n_bits_} bits")
+        evaluation.plot_report(report, plot, f"{model_path.name}: {codec.n_bits} bits")

@@ -2,12 +2,15 @@
 
 import zipfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hashing.cli.options import AsJson, Reading
 from hashing.cli.terminal import print_json, print_table
+
+if TYPE_CHECKING:
+    from hashing.codec import SavedModel
 
 
 def _is_saved_by_us(path: Path) -> bool:
@@ -18,36 +21,39 @@ def _is_saved_by_us(path: Path) -> bool:
         return False  # the vector reader names the cause
 
 
-def _about_model(model: Any) -> dict[str, Any]:
-    base = getattr(model, "base_model_", None)
+def _about_model(model: "SavedModel") -> dict[str, object]:
+    fitted, codec = model.attributes, model.codec_
     facts = {
-        "model": type(model).__name__,
-        "base_model": base and type(base).__name__,
-        "n_bits": model.n_bits_,
-        "n_features": model.n_features_in_,
-        "metric": model.coder_.standardiser.metric,
-        "n_samples": model.n_samples_,
-        "random_state": model.random_state,
-        "relative_reconstruction_error": model.reconstruction_error_,
+        "model": model.class_name,
+        "base_model": fitted["base_model_"]["model"]["class"] if "base_model_" in fitted else None,
+        "n_bits": codec.n_bits,
+        "n_features": codec.schema.width,
+        "metric": codec.metric.name,
+        "n_samples": fitted["n_samples_"],
+        "random_state": model.parameters["random_state"],
+        "relative_reconstruction_error": fitted["reconstruction_error_"],
     }
-    if hasattr(model, "best_iteration_"):
-        facts["best_iteration"] = model.best_iteration_
-        facts["validation_precision"] = model.history_[model.best_iteration_][
-            "validation_precision"
-        ]
+    if "best_iteration_" in fitted and fitted["history_"]:
+        best = facts["best_iteration"] = fitted["best_iteration_"]
+        facts["validation_precision"] = fitted["history_"][best]["validation_precision"]
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def _about_saved(path: Path) -> dict[str, Any]:
+def _about_saved(path: Path) -> dict[str, object]:
     import numpy as np
 
-    from hashing import BinaryIndex, load
+    from hashing.codec import SavedModel
+    from hashing.index.loading import read_saved
+    from hashing.io.archive import damage_reported
 
-    saved = load(path)
+    saved = read_saved(path)
     with np.load(path) as arrays:
         version = int(arrays["format_version"])
-    if not isinstance(saved, BinaryIndex):
-        return {"kind": "model", "format_version": version, **_about_model(saved)}
+    model = saved if isinstance(saved, SavedModel) else saved.origin
+    with damage_reported(path):
+        about_model = _about_model(model) if isinstance(model, SavedModel) else {}
+    if isinstance(saved, SavedModel):
+        return {"kind": "model", "format_version": version, **about_model}
     return {
         "kind": "index",
         "format_version": version,
@@ -56,7 +62,7 @@ def _about_saved(path: Path) -> dict[str, Any]:
         "residual_weight": saved.residual_weight,
         "user_ids": saved.ids is not None,
         "bytes_in_memory": saved.nbytes,
-        **_about_model(saved.model),
+        **about_model,
     }
 
 

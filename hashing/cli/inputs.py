@@ -10,11 +10,11 @@ import numpy as np
 from hashing.cli.options import Reading
 from hashing.cli.terminal import tell
 from hashing.io import read_table
-from hashing.rows import Collection
+from hashing.rows import Collection, Schema
 
 
 @dataclass(frozen=True)
-class Vectors:
+class VectorFiles:
     """One collection, and how to open it again elsewhere."""
 
     rows: Collection
@@ -25,31 +25,26 @@ class Vectors:
 
 
 def open_vectors(
-    paths: Sequence[Path], reading: Reading, default_key: str = "train", model: Any = None
-) -> Vectors:
-    """`default_key` picks from an ann-benchmarks file. With `model`, the width must be its own."""
+    paths: Sequence[Path],
+    reading: Reading,
+    default_key: str = "train",
+    schema: Schema | None = None,
+) -> VectorFiles:
+    """`default_key` picks from an ann-benchmarks file. With `schema`, the width must be its own."""
     options = {**asdict(reading), "default_key": default_key}
     tables = [read_table(path, **options) for path in paths]
     for path, table in zip(paths, tables, strict=True):
         if table.left_out:
             names = ", ".join(table.left_out)
             tell(f"note: {path}: left out of the features: {names}; --columns chooses them")
-        if model is not None and table.vectors.shape[1] != model.n_features_in_:
+        if schema is not None and table.vectors.shape[1] != schema.width:
             raise ValueError(
                 f"{path} has {table.vectors.shape[1]} features, but the model was trained on "
-                f"{model.n_features_in_}"
+                f"{schema.width}"
             )
     rows = Collection([table.vectors for table in tables], [str(path) for path in paths])
     named = [table.ids for table in tables if table.ids is not None]
     if 0 < len(named) < len(tables):
         tell("note: only some of the files have ids, so rows go by their position")
     ids = np.concatenate(named) if len(named) == len(tables) else None
-    return Vectors(rows, ids, tables[0].metric, paths, options)
-
-
-def open_model(path: Path) -> Any:
-    """A saved model, or the model inside a saved index."""
-    from hashing import load
-
-    saved = load(path)
-    return getattr(saved, "model", saved)
+    return VectorFiles(rows, ids, tables[0].metric, paths, options)

@@ -47,14 +47,15 @@ def index(
     """Build a searchable index of vectors."""
     from hashing import BinaryIndex
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_model, open_vectors
+    from hashing.cli.inputs import open_vectors
+    from hashing.codec import read_model
     from hashing.io import check_output, read_ids
 
     check_output(output, [model_path, *paths, ids])
     built = BinaryIndex(
-        open_model(model_path), ranking.value, residual_weight=residual_weight, n_jobs=running.jobs
+        read_model(model_path), ranking.value, residual_weight=residual_weight, n_jobs=running.jobs
     )
-    vectors = open_vectors(paths, reading, model=built.model)
+    vectors = open_vectors(paths, reading, schema=built.ranker.schema)
     names = vectors.ids if ids is None else read_ids(ids, encoding=reading.encoding)
     if names is not None and len(names) != len(vectors.rows):
         raise ValueError(f"{ids} has {len(names)} ids, but there are {len(vectors.rows)} vectors")
@@ -122,7 +123,9 @@ def search(
         list[Path] | None, typer.Option(help="The indexed vectors, for exact re-ranking.")
     ] = None,
     rerank_key: Annotated[str | None, typer.Option(help="As --key, for those vectors.")] = None,
-    shortlist: Annotated[int | None, typer.Option(help="Rows to re-rank; 10k by default.")] = None,
+    shortlist: Annotated[
+        int | None, typer.Option(help="Rows to re-rank; 10 × k by default.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A .csv or .jsonl file, not the screen.")
     ] = None,
@@ -146,10 +149,10 @@ def search(
     if radius is not None and (rerank or shortlist):
         raise ValueError("--radius cannot be combined with --rerank or --shortlist")
     loaded = BinaryIndex.load(index_path)
-    loaded.n_jobs = running.jobs
-    asked, originals = open_vectors(paths, reading, "test", loaded.model), None
+    loaded.n_jobs, schema = running.jobs, loaded.ranker.schema
+    asked, originals = open_vectors(paths, reading, "test", schema), None
     if rerank:
-        originals = open_vectors(rerank, replace(reading, key=rerank_key), model=loaded.model)
+        originals = open_vectors(rerank, replace(reading, key=rerank_key), schema=schema)
     asked.rows.check_finite()  # before any result is printed
     answer, batches = partial(_answer, k, radius, shortlist), spans(len(asked.rows), _BATCH_QUERIES)
     with (

@@ -1,8 +1,9 @@
 """Ground truth, metrics and plots. Tied results count by expectation under a random order."""
 
 from hashing.evaluation.exact import exact_neighbors
-from hashing.evaluation.metrics import effective_bits, reconstruction_error, score_results
+from hashing.evaluation.metrics import effective_bits, score_results
 from hashing.evaluation.plots import plot_report
+from hashing.evaluation.reconstruction import reconstruction_error
 from hashing.evaluation.report import Report, evaluate, evaluate_codes, evaluate_distances
 from hashing.evaluation.truth import GroundTruth
 

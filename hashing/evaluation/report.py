@@ -5,18 +5,21 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hashing.evaluation.exact import exact_neighbors
 from hashing.evaluation.levels import Levels
-from hashing.evaluation.metrics import effective_bits, encode_and_measure
-from hashing.evaluation.truth import GroundTruth
-from hashing.rows import as_collection
+from hashing.evaluation.metrics import effective_bits
+from hashing.evaluation.reconstruction import encode_and_measure
+from hashing.evaluation.truth import GroundTruth, Relevant
+from hashing.index.model_rankers import HammingRanker, model_ranker
+from hashing.index.origin import Model, codec_of
+from hashing.rows import Vectors, as_collection
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
 from hashing.runtime.threads import serial_blas, spans, thread_map
-from hashing.search.decoder_scan import DecoderScan, check_ranking
-from hashing.search.packing import as_words, check_code_pair
-from hashing.search.popcount_scan import all_distances
+from hashing.search.hamming import hamming_scorer
+from hashing.search.packing import check_code_pair, check_codes
 
 RECALL_AT = (1, 10, 100, 1000)
 _CURVE_POINTS = 60
@@ -29,15 +32,24 @@ class Report:
 
     Attributes
     ----------
-    precision, recall : among the first `k` results.
-    mean_average_precision : over the whole ranking.
-    recall_at : for each R, how often the nearest neighbour is among the first R results.
-    radius_precision, radius_recall : within the Hamming `radius`; no results count as 0.
-    radius_empty : the share of queries with no result in that radius.
-    effective_bits : the entropy of the database codes.
-    reconstruction_error : mean ‖x − f(z)‖² over the database, in its units.
-    relative_reconstruction_error : the same as a share of the variance.
-    curves : lists "n_results", "precision" and "recall"; and, for each Hamming radius from 0,
+    k : int
+        The number of results that `precision` and `recall` are for.
+    precision, recall : float
+    mean_average_precision : float
+        Over the whole ranking.
+    recall_at : dict of int to float
+        For each R, how often the nearest neighbour is among the first R results.
+    radius : int or None
+    radius_precision, radius_recall : float or None
+        Within that Hamming radius; no results count as 0.
+    radius_empty : float or None
+        The share of queries with no result in that radius.
+    effective_bits : float or None
+        The entropy of the database codes.
+    reconstruction_error, relative_reconstruction_error : float or None
+        Mean ‖x − f(z)‖² over the database, in its units and as a share of its variance.
+    curves : dict of str to list of float
+        "n_results", "precision" and "recall"; and, for each Hamming radius from 0,
         "radius_precision" and "radius_recall".
     """
 
@@ -87,7 +99,7 @@ def _score_ranking(
         else:
             ordered = np.sort(scores)
 
-        def levels_of(answers: Any) -> Levels:
+        def levels_of(answers: Relevant) -> Levels:
             if n_radii:
                 return Levels.at(np.arange(n_radii), totals, scores, answers)
             return Levels.of_scores(scores, ordered, answers)
@@ -129,7 +141,7 @@ def _score_ranking(
 
 
 def evaluate_distances(
-    distances: Any,
+    distances: Vectors,
     truth: GroundTruth,
     k: int = 100,
     *,
@@ -146,8 +158,8 @@ def evaluate_distances(
 
 
 def evaluate_codes(
-    database_codes: Any,
-    query_codes: Any,
+    database_codes: ArrayLike,
+    query_codes: ArrayLike,
     truth: GroundTruth,
     k: int = 100,
     *,
@@ -157,18 +169,13 @@ def evaluate_codes(
     progress: Progress = silent,
 ) -> Report:
     """Score Hamming search over packed codes from any source."""
-    database, queries = check_code_pair(database_codes, query_codes)
-    n_radii = 8 * database.shape[1] + 1
+    database, _ = check_code_pair(database_codes, query_codes)
+    queries, scorer = check_codes("query_codes", query_codes), hamming_scorer(database)
+    n_radii, shape = 8 * database.shape[1] + 1, (len(queries), len(database))
     at = min(check_integer("radius", radius, 0), n_radii - 1)
-    words = np.ascontiguousarray(as_words(database).T)
-
-    def scores_of(query: int) -> np.ndarray:
-        distances = np.empty(len(database), np.int32)
-        all_distances(words, queries[query], distances)
-        return distances
-
-    shape = (len(queries), len(database))
-    report, empty = _score_ranking(scores_of, shape, n_radii, truth, k, recall_at, n_jobs, progress)
+    report, empty = _score_ranking(
+        lambda query: scorer(queries[query]), shape, n_radii, truth, k, recall_at, n_jobs, progress
+    )
     return replace(
         report,
         radius=radius,
@@ -180,9 +187,9 @@ def evaluate_codes(
 
 
 def evaluate(
-    model: Any,
-    base: Any,
-    queries: Any,
+    model: Model,
+    base: Vectors,
+    queries: Vectors,
     truth: GroundTruth | None = None,
     k: int = 100,
     *,
@@ -198,27 +205,24 @@ def evaluate(
     Without `truth`, the right answers are each query's k exact neighbours in the model's metric.
     `ranking` and `residual_weight` are as in `BinaryIndex`.
     """
-    residual_weight = check_ranking(ranking, residual_weight)
-    base = model._rows(base, name="base")
-    queries = as_collection(model._rows(queries, name="queries"), "queries")
-    coder = model.coder_
+    ranker = model_ranker(codec_of(model), ranking, residual_weight)
+    rows, asked = ranker.schema.rows(base, "base"), ranker.schema.collection(queries, "queries")
     if truth is None:
-        metric = coder.standardiser.metric
-        truth = exact_neighbors(base, queries, k, metric, n_jobs=n_jobs, progress=progress)
-    encoded = encode_and_measure(coder, base, ranking == "decoder", n_jobs, progress)
-    codes, (error, share) = encoded.codes, encoded.errors(coder.standardiser.scale)
-    if ranking == "hamming":
+        metric = ranker.standardiser.metric.name
+        truth = exact_neighbors(rows, asked, k, metric, n_jobs=n_jobs, progress=progress)
+    segment, sums = encode_and_measure(ranker, rows, n_jobs, progress)
+    prepared = ranker.prepare(asked, n_jobs)
+    if isinstance(ranker, HammingRanker):  # whole distances also have radii
         options: dict[str, Any] = {"radius": radius, "recall_at": recall_at, "n_jobs": n_jobs}
-        asked = coder.encode(queries, n_jobs)
-        report = evaluate_codes(codes, asked, truth, k, progress=progress, **options)
+        report = evaluate_codes(segment.codes, prepared, truth, k, progress=progress, **options)
     else:
-        scan = DecoderScan(*coder.free_decoder)
-        norms = scan.norms(codes) + residual_weight * encoded.misfits
-
-        def scores_of(query: int) -> np.ndarray:
-            return scan.scores(codes, norms, coder.standardise(queries, slice(query, query + 1))[0])
-
-        shape = (len(queries), len(base))
-        report = _score_ranking(scores_of, shape, 0, truth, k, recall_at, n_jobs, progress)[0]
-        report = replace(report, effective_bits=effective_bits(codes))
-    return replace(report, reconstruction_error=error, relative_reconstruction_error=share)
+        scorer, shape = ranker.scorer(segment), (len(asked), len(rows))
+        report, _ = _score_ranking(
+            lambda query: scorer(prepared[query]), shape, 0, truth, k, recall_at, n_jobs, progress
+        )
+        report = replace(report, effective_bits=effective_bits(segment.codes))
+    return replace(
+        report,
+        reconstruction_error=sums.mean_error(ranker.standardiser.scale),
+        relative_reconstruction_error=sums.relative_error(),
+    )

@@ -25,8 +25,15 @@ class Relevant:
 class GroundTruth:
     """Right answers for each query, from `exact_neighbors`, `from_ids` or `from_labels`.
 
-    `nearest` is the same for the single nearest neighbour, and `ids` and `distances` are the
-    (m, k) neighbours in order; each is None where it is not known.
+    Parameters
+    ----------
+    n_database : int
+        The number of database rows.
+    relevant : list of Relevant, of length m
+    nearest : list of Relevant, of length m, or None
+        The same for the single nearest neighbour.
+    ids, distances : ndarray of shape (m, k), or None
+        The neighbours in order, where they are known.
     """
 
     n_database: int

@@ -14,11 +14,17 @@ from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hashing import __version__
-from hashing.io import FormatError, atomic_write
+from hashing.io.atomic import atomic_write
+from hashing.io.errors import FormatError
+from hashing.runtime.version import __version__
 
 FORMAT_VERSION = 1
+
+Header = dict[str, Any]
+"""The part of a file that is JSON."""
+Arrays = dict[str, np.ndarray]
 
 _DEFLATE_RATIO = 1040  # the most that deflate can expand
 _DAMAGE = (
@@ -66,7 +72,17 @@ def _read_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, file_size: in
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _read(file: IO[bytes], path: str | Path, wanted: str) -> dict[str, np.ndarray]:
+def _check_version(version: int, source: str | Path) -> None:
+    if version > FORMAT_VERSION:
+        raise FormatError(
+            f"{source} has format version {version}, newer than the version {FORMAT_VERSION} "
+            f"that hashing {__version__} reads; upgrade hashing"
+        )
+    if version < 1:
+        raise ValueError(f"there is no format version {version}")
+
+
+def _read(file: IO[bytes], path: str | Path, wanted: str) -> Arrays:
     start, size = file.read(64), Path(path).stat().st_size
     if not start.startswith(b"PK"):
         pointer = start.startswith(b"version https://git-lfs")
@@ -78,43 +94,51 @@ def _read(file: IO[bytes], path: str | Path, wanted: str) -> dict[str, np.ndarra
         entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
         if "format_version" not in entries:
             raise FormatError(f"{path} is not a saved {wanted}: it has no format version")
-        version = int(_read_member(archive, entries["format_version"], size).item())
-        if version > FORMAT_VERSION:
-            raise FormatError(
-                f"{path} has format version {version}, newer than the version {FORMAT_VERSION} "
-                f"that hashing {__version__} reads; upgrade hashing"
-            )
-        if version < 1:
-            raise ValueError(f"there is no format version {version}")
+        _check_version(int(_read_member(archive, entries["format_version"], size).item()), path)
         return {name: _read_member(archive, entry, size) for name, entry in entries.items()}
 
 
 @contextmanager
-def read_archive(
-    path: str | Path, *kinds: str
-) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+def read_archive(path: str | Path, *kinds: str) -> Iterator[tuple[Header, Arrays]]:
     """Yield the header and arrays of a file of one of `kinds`.
 
     Whatever the block then finds missing or inconsistent is reported as damage to this file.
     """
     wanted = " or ".join(kinds)
-    with open(path, "rb") as file:
-        try:
-            arrays = _read(file, path, wanted)
-            header = json.loads(arrays["header"].tobytes())
-            if header["kind"] not in kinds:
-                raise FormatError(f"{path} is a saved {header['kind']}, not a saved {wanted}")
-            yield header, arrays
-        except FormatError:
-            raise
-        except KeyError as error:
-            raise FormatError(f"{path} is damaged: {error} is missing") from None
-        except _DAMAGE as error:
-            raise FormatError(f"{path} is damaged: {error}") from None
+    with open(path, "rb") as file, damage_reported(path):
+        arrays = _read(file, path, wanted)
+        header = json.loads(arrays["header"].tobytes())
+        if header["kind"] not in kinds:
+            raise FormatError(f"{path} is a saved {header['kind']}, not a saved {wanted}")
+        yield header, arrays
+
+
+@contextmanager
+def damage_reported(source: str | Path) -> Iterator[None]:
+    """Turn the errors that missing or inconsistent content causes into a FormatError."""
+    try:
+        yield
+    except FormatError:
+        raise
+    except KeyError as error:
+        raise FormatError(f"{source} is damaged: {error} is missing") from None
+    except _DAMAGE as error:
+        raise FormatError(f"{source} is damaged: {error}") from None
+
+
+def pickle_state(header: Header, arrays: Arrays) -> dict[str, object]:
+    """What a pickle holds: the same as a file, and under the same version."""
+    return {"format_version": FORMAT_VERSION, "header": header, "arrays": arrays}
+
+
+def unpickle_state(state: Mapping[str, Any]) -> tuple[Header, Arrays]:
+    """The inverse of `pickle_state`."""
+    _check_version(state["format_version"], "this pickle")
+    return state["header"], state["arrays"]
 
 
 def expect(
-    arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int | None, ...], dtype: Any
+    arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int | None, ...], dtype: DTypeLike
 ) -> np.ndarray:
     """A finite array of this shape and dtype; None in `shape` matches any size."""
     array = arrays[name]

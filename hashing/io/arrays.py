@@ -5,21 +5,23 @@ import numpy as np
 from hashing.io.errors import ContentError
 from hashing.io.flat import BIN_DTYPES, VECS_DTYPES, read_bin, read_idx, read_vecs
 from hashing.io.hdf5 import read_hdf5
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.matlab import read_mat
 from hashing.io.npy import read_npy, read_npz
 from hashing.io.source import Source
 
 
-def read_binary(source: Source, format: str, wanted: Wanted) -> tuple[np.ndarray, str | None]:
+def read_binary(
+    source: Source, format: str, selector: ArraySelector
+) -> tuple[np.ndarray, str | None]:
     """Return the array in its stored shape, and the metric if the file names one."""
     if format == "hdf5":
-        return read_hdf5(source, wanted)
+        return read_hdf5(source, selector)
     if format == "npz":
-        return read_npz(source, wanted), None
+        return read_npz(source, selector), None
     if format == "mat":
-        return read_mat(source, wanted), None
-    wanted.refuse_key(format)
+        return read_mat(source, selector), None
+    selector.refuse_key(format)
     if format in VECS_DTYPES:
         return read_vecs(source, format), None
     if format in BIN_DTYPES:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hashing.io.arrays import as_rows, read_binary
 from hashing.io.errors import ContentError, PathLike
-from hashing.io.keys import Wanted, is_list
+from hashing.io.keys import ArraySelector, is_list
 from hashing.io.parquet import read_parquet
 from hashing.io.source import Source, opened
 from hashing.io.table import is_id_name, is_label_name, text_array
@@ -31,7 +31,7 @@ def read_ground_truth(
         raise ValueError(f"the base of the ground truth must be 0 or 1, not {base!r}")
     with opened(path) as source:
         format = source.format()
-        rows = _read_neighbors(source, format, Wanted(key, _NEIGHBOR_KEYS))
+        rows = _read_neighbors(source, format, ArraySelector(key, _NEIGHBOR_KEYS))
         if rows.dtype.kind == "f":
             _refuse_any(rows, rows != np.rint(rows), "is not a row number")
         undecided = base is None and format == "mat"
@@ -51,15 +51,15 @@ def read_ground_truth(
     return np.array(rows, dtype=np.int64, order="C") - first
 
 
-def _read_neighbors(source: Source, format: str, wanted: Wanted) -> np.ndarray:
+def _read_neighbors(source: Source, format: str, selector: ArraySelector) -> np.ndarray:
     if format == "parquet":
-        return read_parquet(source, wanted, None, None, with_ids=False).vectors
+        return read_parquet(source, selector, None, None, with_ids=False).vectors
     if format == "text":
-        wanted.refuse_key(format)
+        selector.refuse_key(format)
         # Queries taken from the database are their own nearest rows: 0, 1, 2 is no index here.
         table = read_text(source, TextOptions(), None, None, with_ids=False, suspect_ids=False)
         return table.vectors
-    array = read_binary(source, format, wanted)[0]
+    array = read_binary(source, format, selector)[0]
     if array.ndim > 2:
         raise ContentError(f"expected one row a query, found the shape {array.shape}")
     return as_rows(array[:, None] if array.ndim == 1 else array)
@@ -91,7 +91,9 @@ def read_labels(
     with opened(path) as source:
         format = source.format()
         if format != "text":
-            labels = _read_values(source, format, Wanted(key, _LABEL_KEYS, one_dimensional=True))
+            labels = _read_values(
+                source, format, ArraySelector(key, _LABEL_KEYS, one_dimensional=True)
+            )
             if labels.dtype.kind == "f" and np.isnan(labels).any():
                 raise ContentError(f"row {np.isnan(labels).argmax()}: the label is NaN")
             return labels
@@ -116,7 +118,9 @@ def read_ids(path: PathLike, *, key: str | None = None, encoding: str | None = N
         format = source.format()
         if format == "text":
             return text_array(read_list(source, key, encoding, is_id_name))
-        values = _read_values(source, format, Wanted(key, ("ids", "id"), one_dimensional=True))
+        values = _read_values(
+            source, format, ArraySelector(key, ("ids", "id"), one_dimensional=True)
+        )
         if values.dtype.kind == "f":
             exact = np.abs(values) <= 2.0 ** (np.finfo(values.dtype).nmant + 1)
             if not np.all(exact & (values == np.rint(values))):
@@ -125,10 +129,10 @@ def read_ids(path: PathLike, *, key: str | None = None, encoding: str | None = N
         return text_array([str(value) for value in values.tolist()])
 
 
-def _read_values(source: Source, format: str, wanted: Wanted) -> np.ndarray:
+def _read_values(source: Source, format: str, selector: ArraySelector) -> np.ndarray:
     if format == "parquet":
         raise ContentError("lists are not read from Parquet; save the column as .npy or text")
-    array = read_binary(source, format, wanted)[0]
+    array = read_binary(source, format, selector)[0]
     if not (is_list(array.shape) or array.size == 1) or array.dtype.kind not in "biufSU":
         raise ContentError(
             f"expected one number or word a row, found {array.dtype} of shape {array.shape}"

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hashing.io.errors import ContentError, library_errors
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.source import MAX_COMPRESSION, Source
 from hashing.runtime.optional import require
 
@@ -14,7 +14,7 @@ _ALWAYS_AFFORDABLE_BYTES = 1 << 26
 
 
 def read_hdf5(
-    source: Source, wanted: Wanted, *, matlab: bool = False
+    source: Source, selector: ArraySelector, *, matlab: bool = False
 ) -> tuple[np.ndarray, str | None]:
     """Return one array, and the metric that the file names."""
     h5py = require("h5py", "hdf5", f"Reading {source.path}")
@@ -29,7 +29,7 @@ def read_hdf5(
         # MATLAB stores columns first, so HDF5 shows its axes reversed.
         shapes = {name: data.shape[:: -1 if matlab else 1] for name, data in datasets.items()}
         textual = frozenset(name for name, data in datasets.items() if _is_text(data))
-        key = wanted.choose(shapes, textual)
+        key = selector.choose(shapes, textual)
         dataset = datasets[key]
         if matlab and (key in textual or "MATLAB_empty" in dataset.attrs):
             raise ContentError(f"{key!r} is not a numeric matrix")

@@ -10,7 +10,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ArraySelector:
     """The array asked for: `key`, else the only one that fits, else the first of `defaults`."""
 
     key: str | None = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from hashing.io.errors import ContentError, library_errors
 from hashing.io.hdf5 import read_hdf5
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.source import MAX_COMPRESSION, Source
 
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -20,19 +20,19 @@ _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
 _HEADER_BYTES = 4096
 
 
-def read_mat(source: Source, wanted: Wanted) -> np.ndarray:
+def read_mat(source: Source, selector: ArraySelector) -> np.ndarray:
     """Read one variable, with the axes that MATLAB shows."""
     order = _BYTE_ORDERS.get(source.head[126:128])
     if order is None:
         raise ContentError("not a MATLAB file of version 5 to 7.3; save it with `save -v7`")
     if struct.unpack_from(f"{order}H", source.head, 124) == (0x200,):
-        return read_hdf5(source, wanted, matlab=True)[0]
+        return read_hdf5(source, selector, matlab=True)[0]
     from scipy.io import loadmat
 
     size = source.size()
     with library_errors("MATLAB"), source.open() as file:
         shapes, unreadable = _list_variables(file, order, size)
-        key = wanted.choose(shapes, unreadable)
+        key = selector.choose(shapes, unreadable)
         if key in unreadable:
             raise ContentError(f"{key!r} is not a full matrix of real numbers")
         file.seek(0)

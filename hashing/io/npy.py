@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from hashing.io.errors import ContentError, library_errors
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.source import Source, check_size, read_array
 
 _MAX_HEADER_BYTES = 10_000
@@ -30,7 +30,7 @@ def read_npy(source: Source) -> np.ndarray:
         return source.array(offset, *header)
 
 
-def read_npz(source: Source, wanted: Wanted) -> np.ndarray:
+def read_npz(source: Source, selector: ArraySelector) -> np.ndarray:
     """Read one array of a .npz file, mapped if it is stored without compression."""
     with library_errors(".npz"), source.open() as file, zipfile.ZipFile(file) as archive:
         headers = {}
@@ -40,7 +40,7 @@ def read_npz(source: Source, wanted: Wanted) -> np.ndarray:
                     headers[name.removesuffix(".npy")] = _read_header(member)
         if {"data", "format", "shape"} <= headers.keys() and headers["data"].shape[1:] == ():
             raise ContentError("this is a sparse matrix; load it with scipy.sparse.load_npz")
-        key = wanted.choose(
+        key = selector.choose(
             {name: header.shape for name, header in headers.items()},
             frozenset(name for name, header in headers.items() if header.dtype.kind in "SU"),
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hashing.io.errors import ContentError, library_errors, listing
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.source import Source
 from hashing.io.table import (
     Columns,
@@ -21,7 +21,12 @@ _BATCH_ROWS = 8192
 
 
 def read_parquet(
-    source: Source, wanted: Wanted, columns: Columns | None, id_column: IdColumn, *, with_ids: bool
+    source: Source,
+    selector: ArraySelector,
+    columns: Columns | None,
+    id_column: IdColumn,
+    *,
+    with_ids: bool,
 ) -> Table:
     """Read the list column if there is one, else the numeric columns."""
     parquet = require("pyarrow.parquet", "parquet", f"Reading {source.path}")
@@ -30,11 +35,11 @@ def read_parquet(
         arrow = require("pyarrow", "parquet", f"Reading {source.path}")
         native = arrow.OSFile(str(source.path)) if source.mappable else None
         with native or arrow.BufferReader(stream.read()) as data:
-            return _read(parquet.ParquetFile(data), wanted, columns, id_column, with_ids)
+            return _read(parquet.ParquetFile(data), selector, columns, id_column, with_ids)
 
 
 def _read(
-    file: Any, wanted: Wanted, columns: Columns | None, id_column: IdColumn, with_ids: bool
+    file: Any, selector: ArraySelector, columns: Columns | None, id_column: IdColumn, with_ids: bool
 ) -> Table:
     schema = file.schema_arrow
     names = schema.names
@@ -46,8 +51,8 @@ def _read(
     numeric = [_is_numeric(field.type) for field in schema]
 
     chosen, inside_list = columns, None
-    if wanted.key is not None or (lists and not _are_names(columns, names)):
-        key = wanted.choose(dict.fromkeys(lists, ()), all_fit=True)
+    if selector.key is not None or (lists and not _are_names(columns, names)):
+        key = selector.choose(dict.fromkeys(lists, ()), all_fit=True)
         chosen, inside_list = [names.index(key)], columns
     roles = assign_roles(names, numeric, chosen, id_column, index)
     features = [names[i] for i in roles.features]

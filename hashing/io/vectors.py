@@ -7,7 +7,7 @@ import numpy as np
 
 from hashing.io.arrays import as_rows, read_binary
 from hashing.io.errors import ColumnsLeftOutWarning, PathLike, listing, option
-from hashing.io.keys import Wanted
+from hashing.io.keys import ArraySelector
 from hashing.io.parquet import read_parquet
 from hashing.io.source import opened
 from hashing.io.table import Columns, IdColumn, Table, take_columns
@@ -63,8 +63,8 @@ def read_vectors(
         If the content is damaged or ambiguous.
     """
     text = TextOptions(delimiter, decimal, encoding, header, skip_rows)
-    wanted = Wanted(key, (default_key,) if default_key else ())
-    table = _read(path, format, wanted, columns, id_column, text, with_ids=False)
+    selector = ArraySelector(key, (default_key,) if default_key else ())
+    table = _read(path, format, selector, columns, id_column, text, with_ids=False)
     if table.left_out:
         warnings.warn(
             f"{os.fspath(path)}: not taken as features: {listing(table.left_out)}; "
@@ -91,14 +91,14 @@ def read_table(
 ) -> Table:
     """Read as `read_vectors` does, and also return the ids, the metric and what was left out."""
     text = TextOptions(delimiter, decimal, encoding, header, skip_rows)
-    wanted = Wanted(key, (default_key,) if default_key else ())
-    return _read(path, format, wanted, columns, id_column, text, with_ids=True)
+    selector = ArraySelector(key, (default_key,) if default_key else ())
+    return _read(path, format, selector, columns, id_column, text, with_ids=True)
 
 
 def _read(
     path: PathLike,
     format: str | None,
-    wanted: Wanted,
+    selector: ArraySelector,
     columns: Columns | None,
     id_column: IdColumn,
     text: TextOptions,
@@ -108,9 +108,9 @@ def _read(
     with opened(path) as source:
         format = source.format(format)
         if format == "text":
-            wanted.refuse_key(format)
+            selector.refuse_key(format)
             return read_text(source, text, columns, id_column, with_ids=with_ids)
         if format == "parquet":
-            return read_parquet(source, wanted, columns, id_column, with_ids=with_ids)
-        array, metric = read_binary(source, format, wanted)
+            return read_parquet(source, selector, columns, id_column, with_ids=with_ids)
+        array, metric = read_binary(source, format, selector)
         return Table(take_columns(as_rows(array), columns), metric=metric)

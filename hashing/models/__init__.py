@@ -1,10 +1,10 @@
-"""The scikit-learn estimators."""
+"""The scikit-learn estimators: they validate, call `training`, and hold a codec."""
 
 from hashing.models.autoencoder import BinaryAutoencoder, BinaryFactorAnalysis
 from hashing.models.base import HashingModel
 from hashing.models.baselines import ITQ, LSH, ThresholdedPCA
 from hashing.models.refiner import NeighborRefiner
-from hashing.models.saving import load
+from hashing.runtime.old_paths import forward
 
 __all__ = [
     "ITQ",
@@ -16,3 +16,5 @@ __all__ = [
     "ThresholdedPCA",
     "load",
 ]
+
+__getattr__ = forward(__name__)

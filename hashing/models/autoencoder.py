@@ -1,34 +1,41 @@
 """The binary autoencoder, and binary factor analysis: the same loop with μ = 0."""
 
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
-import joblib
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hashing.models.base import MAX_SAMPLES, HashingModel
-from hashing.models.run import Run, random_stream
+from hashing.codec.zstep import ZStepOptions
+from hashing.models.base import HashingModel
 from hashing.qp.binary import LONGEST_ENUMERATION
-from hashing.rows import as_collection
+from hashing.rows import Vectors, as_collection
 from hashing.runtime.arguments import check_choice, check_integer, check_number
 from hashing.search.packing import check_bits
-from hashing.training.affine import Affine
-from hashing.training.checkpoint import checksum
-from hashing.training.coder import fit_coder
-from hashing.training.features import Features
-from hashing.training.mac import MacOptions, train_mac
-from hashing.training.projections import ITQ_ITERATIONS, fit_itq, principal_encoder, random_encoder
+from hashing.training.autoencoder import (
+    MacResult,
+    StepOptions,
+    Stopping,
+    StoppingRule,
+    codes_match_encoder,
+    codes_settle,
+    train_autoencoder,
+)
+from hashing.training.completion import fit_codec
+from hashing.training.features import Features, component_count
+from hashing.training.job import TrainingJob
+from hashing.training.sampling import RandomState
+from hashing.training.start import SHORT_CODE, STARTS, choose_start
+from hashing.training.training_set import MAX_SAMPLES
 from hashing.training.validation import Validation, sample_validation
-from hashing.training.zstep import ZStepOptions
 
-# Short codes have worse local minima, and iterations cheap enough to work them off.
-_SHORT_CODE = 16
+_NOT_IN_CHECKPOINTS = ("n_jobs", "verbose", "random_state")
 
 
 class _MacModel(HashingModel):
-    """Validates the parameters that both models have, and runs the loop."""
+    """Validates the parameters that both models have, and hands them to the loop."""
 
-    init: Any
+    init: str | ArrayLike
     z_step: str
     group_size: int
     tabu_steps: int
@@ -37,13 +44,13 @@ class _MacModel(HashingModel):
     svm_c: float
     svm_steps: int
     n_components: int | None
-    validation: Any
+    validation: int | Vectors | None
     n_neighbors: int
     early_stopping: bool
     patience: int | None
 
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
-        super()._check_parameters(shape)
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
+        super().check_parameters(shape)
         check_choice("z_step", self.z_step, ("admm", "groups", "exact"))
         if self.z_step == "exact":
             check_integer("with z_step='exact', n_bits", self.n_bits, 1, LONGEST_ENUMERATION)
@@ -57,9 +64,9 @@ class _MacModel(HashingModel):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1)
         if isinstance(self.init, str):
-            check_choice("init", self.init, ("auto", "itq", "rotation", "tpca", "lsh"))
-        elif len(check_bits(self.init, self.n_bits)) != shape[0]:
-            raise ValueError(f"init has {len(self.init)} codes, but X has {shape[0]} rows")
+            check_choice("init", self.init, STARTS)
+        elif (n_codes := len(check_bits(self.init, self.n_bits))) != shape[0]:
+            raise ValueError(f"init has {n_codes} codes, but X has {shape[0]} rows")
         if self.validation is None:
             if self.early_stopping:
                 raise ValueError("early_stopping needs a validation set, but validation is None")
@@ -68,119 +75,115 @@ class _MacModel(HashingModel):
         elif len(as_collection(self.validation, "validation", shape[1])) == 0:
             raise ValueError("validation has no rows")
 
-    def _components(self) -> int:
-        return self.n_components or super()._components()
-
-    def _start(
-        self, run: Run, features: Features, validation: Validation | None
-    ) -> Affine | np.ndarray:
-        if not isinstance(self.init, str):
-            codes = check_bits(self.init)
-            return codes if run.data.chosen is None else codes[run.data.chosen]
-        if self.init != "auto":
-            return self._named_start(self.init, run, features)
-        itq = self._named_start("itq", run, features)
-        if validation is None or self.n_bits <= _SHORT_CODE:
-            return itq
-        # ITQ fits the cube, not the neighbours, and on some data it loses more of them than
-        # training can win back.
-        starts = (itq, self._named_start("rotation", run, features))
-        return max(starts, key=lambda encoder: validation.precisions(encoder).mean())
-
-    def _named_start(self, name: str, run: Run, features: Features) -> Affine:
-        rng = random_stream(run.seed, "start")
-        if name == "tpca":
-            return principal_encoder(features, self.n_bits)
-        if name == "lsh":
-            return random_encoder(len(features.variances), self.n_bits, rng)
-        n_iter = ITQ_ITERATIONS if name == "itq" else 0
-        return fit_itq(features, self.n_bits, n_iter, rng, run.progress)[0]
-
-    def _validation(self, run: Run, features: Features) -> Validation | None:
-        queries: Any = self.validation
-        if queries is None:
+    def _validation(self, job: TrainingJob, features: Features) -> Validation | None:
+        if self.validation is None:
             return None
-        if not isinstance(queries, Integral):
-            queries = as_collection(queries, "validation")
-        rng = random_stream(run.seed, "validation")
-        return sample_validation(features, queries, self.n_neighbors, rng, run.n_jobs)
+        counted = isinstance(self.validation, Integral)
+        queries = self.validation if counted else as_collection(self.validation, "validation")
+        rng = job.random("validation")
+        return sample_validation(features, queries, self.n_neighbors, rng, job.n_jobs)  # type: ignore[arg-type]
 
-    def _fingerprint(self, run: Run) -> str:
-        """Differs between runs whose iterations would differ."""
-        ignored = ("n_jobs", "verbose", "random_state")
-        settings = {name: value for name, value in self.get_params().items() if name not in ignored}
-        data = (run.data.n_given, len(run.data.standardiser.mean), checksum(run.data.passes))
-        return joblib.hash((type(self).__name__, settings, run.seed, data))
-
-    def _train(
-        self, run: Run, schedule: list[float], mu_unit: float | None, settled: float | None
-    ) -> None:
-        features = run.features(self._components())
-        if run.checkpoint.path is not None:
-            run.checkpoint.claim(run.seed, self._fingerprint(run))
+    def _run_mac(
+        self,
+        job: TrainingJob,
+        schedule: Sequence[float],
+        finished: StoppingRule,
+        mu_unit: float | None = None,
+    ) -> MacResult:
+        """Run the loop and note its history."""
+        settings = {n: v for n, v in self.get_params().items() if n not in _NOT_IN_CHECKPOINTS}
+        job.checkpoint.claim(type(self).__name__, settings, job.seed, job.data)
         z_step = ZStepOptions(
             self.z_step, self.group_size, self.tabu_steps, self.admm_tol, self.admm_warm_start
         )
-        options = MacOptions(
-            schedule=schedule,
-            mu_unit=mu_unit,
-            z_step=z_step,
-            svm_c=self.svm_c,
-            svm_steps=self.svm_steps,
-            early_stopping=self.early_stopping,
-            patience=self.patience,
-            settled=settled,
-        )
-        validation = self._validation(run, features)
-        start = self._start(run, features, validation)
-        result = train_mac(features, start, options, validation, run.checkpoint, run.progress)
-        self.coder_, self.reconstruction_error_ = fit_coder(
-            run.data, features.lift(result.encoder), free=settled is not None
-        )
+        options = StepOptions(z_step, self.svm_c, self.svm_steps, mu_unit)
+        stopping = Stopping(finished, self.early_stopping, self.patience)
+        features = job.features(component_count(self.n_bits, self.n_components))
+        validation = self._validation(job, features)
+        init = self.init if isinstance(self.init, str) else check_bits(self.init)
+        start = choose_start(job, features, init, self.n_bits, validation)
+        result = train_autoencoder(job, features, start, schedule, options, stopping, validation)
         self.history_, self.best_iteration_ = result.history, result.best_iteration
         self.n_iter_ = len(result.history) - 1
+        return result
 
 
 class BinaryAutoencoder(_MacModel):
     """Minimises Σ ‖x − f(h(x))‖² by the method of auxiliary coordinates (arXiv:1501.00756).
 
     Each row gets a free code z, and Σ ½‖x − f(z)‖² + ½μ‖z − h(x)‖² is minimised over the decoder,
-    the codes and the encoder in turn while μ grows. See `HashingModel` for the common parameters.
+    the codes and the encoder in turn while μ grows.
 
     Parameters
     ----------
-    mu : the schedule, one value for each iteration; None is 12 geometric steps from 0.01 to 2,
+    n_bits : int, default 32
+        Code length, from 1 to 1024.
+    mu : float, sequence of float or None
+        The schedule, one value for each iteration. None is 12 geometric steps from 0.01 to 2,
         or up to 16 bits 24 steps from 0.002.
-    mu_units : "relative" gives μ in units of trace(CᵀC)/n_bits, "data" in squared units of X.
-    init : "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or
-        (n, n_bits) initial codes for the rows of X. "auto" is "itq", unless the code has over 16
-        bits and "rotation" has the better validation precision.
-    z_step : "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
+    mu_units : {"relative", "data"}, default "relative"
+        μ is in units of trace(CᵀC)/n_bits, or in squared units of X.
+    init : str or array-like of shape (n, n_bits), default "auto"
+        "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or initial
+        codes for the rows of X. "auto" is "itq", unless the code has over 16 bits and "rotation"
+        has the better validation precision.
+    z_step : {"admm", "groups", "exact"}, default "admm"
+        "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
         `group_size` bits at a time; "exact" enumerates, up to 20 bits.
-    tabu_steps : steps of tabu search that end each Z-step.
-    admm_tol, admm_warm_start : ADMM's tolerance, and whether it starts from its last solution.
-    svm_c : the SVMs' C, for data scaled to a mean squared norm of 1.
-    svm_steps : L-BFGS steps in each encoder fit.
-    n_components : principal components to train on; None is max(256, 2·n_bits).
-    validation : how many training rows to use as validation queries, or (m, d) held-out queries,
-        or None.
-    n_neighbors : the k of the validation precision.
-    early_stopping : return the iterate of best validation precision, the start included, rather
-        than the last.
-    patience : with `early_stopping`, stop after this many iterations without a new best.
+    group_size : int, default 8
+        From 1 to 20.
+    tabu_steps : int, default 0
+        Steps of tabu search that end each Z-step.
+    admm_tol : float, default 0.01
+        The tolerance of the relaxed problem.
+    admm_warm_start : bool, default True
+        Start ADMM from each row's last solution.
+    svm_c : float, default 1
+        The SVMs' C, for data scaled to a mean squared norm of 1.
+    svm_steps : int, default 10
+        L-BFGS steps in each encoder fit.
+    n_components : int or None
+        Principal components to train on; None is max(256, 2·n_bits).
+    validation : int, array-like of shape (m, d) or None, default 2000
+        How many training rows to use as validation queries, or held-out queries.
+    n_neighbors : int, default 100
+        The k of the validation precision.
+    early_stopping : bool, default True
+        Return the iterate of best validation precision, the start included, not the last.
+    patience : int or None
+        With `early_stopping`, stop after this many iterations without a new best.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
 
     Attributes
     ----------
-    n_iter_, best_iteration_ : iterations run, and the one returned (0 is the start).
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    history_ : list of dict
+        The objective, counts, validation precision and times of the start and each iteration.
+    n_iter_, best_iteration_ : int
+        Iterations run, and the one returned; 0 is the start.
     """
 
     def __init__(
         self,
         n_bits: int = 32,
         *,
-        mu: Any = None,
+        mu: ArrayLike | None = None,
         mu_units: str = "relative",
-        init: Any = "auto",
+        init: str | ArrayLike = "auto",
         z_step: str = "admm",
         group_size: int = 8,
         tabu_steps: int = 0,
@@ -189,13 +192,13 @@ class BinaryAutoencoder(_MacModel):
         svm_c: float = 1.0,
         svm_steps: int = 10,
         n_components: int | None = None,
-        validation: Any = 2000,
+        validation: int | Vectors | None = 2000,
         n_neighbors: int = 100,
         early_stopping: bool = True,
         patience: int | None = None,
         metric: str = "euclidean",
         max_samples: int | None = MAX_SAMPLES,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -209,28 +212,88 @@ class BinaryAutoencoder(_MacModel):
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
     def _schedule(self) -> list[float]:
-        first, count = (0.002, 24) if self.n_bits <= _SHORT_CODE else (0.01, 12)
+        first, count = (0.002, 24) if self.n_bits <= SHORT_CODE else (0.01, 12)
         values = np.geomspace(first, 2, count) if self.mu is None else np.ravel(self.mu)
         return [check_number("each mu", value, allow_zero=True) for value in values.tolist()]
 
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
-        super()._check_parameters(shape)
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
+        super().check_parameters(shape)
         check_choice("mu_units", self.mu_units, ("relative", "data"))
         if not self._schedule():
             raise ValueError("mu must hold at least one value")
 
-    def _fit(self, run: Run) -> None:
-        unit = run.data.standardiser.scale**-2 if self.mu_units == "data" else None
-        self._train(run, self._schedule(), unit, settled=None)
+    def train(self, job: TrainingJob) -> None:
+        unit = job.data.standardiser.scale**-2 if self.mu_units == "data" else None
+        result = self._run_mac(job, self._schedule(), codes_match_encoder, unit)
+        self._adopt(job, *fit_codec(job.data, result.encoder))
 
 
 class BinaryFactorAnalysis(_MacModel):
     """Minimises Σ ‖x − f(z)‖² over the decoder and free codes z, and fits the encoder to them.
 
     Its free codes reconstruct far better than any linear encoder's, which makes it the model for
-    ``BinaryIndex(model, ranking="decoder")``. It runs until at most the share `tol` of the bits
-    changes in an iteration, or for `max_iter` iterations. The other parameters are those of
-    `BinaryAutoencoder`.
+    ``BinaryIndex(model, ranking="decoder")``.
+
+    Parameters
+    ----------
+    n_bits : int, default 32
+        Code length, from 1 to 1024.
+    max_iter : int, default 100
+        The most iterations to run.
+    tol : float, default 0.002
+        Stop once an iteration changes at most this share of the bits.
+    init : str or array-like of shape (n, n_bits), default "itq"
+        "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or initial
+        codes for the rows of X. "auto" is "itq", unless the code has over 16 bits and "rotation"
+        has the better validation precision.
+    z_step : {"admm", "groups", "exact"}, default "admm"
+        "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
+        `group_size` bits at a time; "exact" enumerates, up to 20 bits.
+    group_size : int, default 8
+        From 1 to 20.
+    tabu_steps : int, default 0
+        Steps of tabu search that end each Z-step.
+    admm_tol : float, default 0.01
+        The tolerance of the relaxed problem.
+    admm_warm_start : bool, default True
+        Start ADMM from each row's last solution.
+    svm_c : float, default 1
+        The SVMs' C, for data scaled to a mean squared norm of 1.
+    svm_steps : int, default 3
+        L-BFGS steps in each encoder fit.
+    n_components : int or None
+        Principal components to train on; None is max(256, 2·n_bits).
+    validation : int, array-like of shape (m, d) or None, default 2000
+        How many training rows to use as validation queries, or held-out queries.
+    n_neighbors : int, default 100
+        The k of the validation precision.
+    early_stopping : bool, default False
+        Return the iterate of best validation precision, the start included, not the last.
+    patience : int or None
+        With `early_stopping`, stop after this many iterations without a new best.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
+
+    Attributes
+    ----------
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    history_ : list of dict
+        The objective, counts, validation precision and times of the start and each iteration.
+    n_iter_, best_iteration_ : int
+        Iterations run, and the one returned; 0 is the start.
     """
 
     def __init__(
@@ -239,7 +302,7 @@ class BinaryFactorAnalysis(_MacModel):
         *,
         max_iter: int = 100,
         tol: float = 2e-3,
-        init: Any = "itq",
+        init: str | ArrayLike = "itq",
         z_step: str = "admm",
         group_size: int = 8,
         tabu_steps: int = 0,
@@ -248,13 +311,13 @@ class BinaryFactorAnalysis(_MacModel):
         svm_c: float = 1.0,
         svm_steps: int = 3,
         n_components: int | None = None,
-        validation: Any = 2000,
+        validation: int | Vectors | None = 2000,
         n_neighbors: int = 100,
         early_stopping: bool = False,
         patience: int | None = None,
         metric: str = "euclidean",
         max_samples: int | None = MAX_SAMPLES,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -267,10 +330,12 @@ class BinaryFactorAnalysis(_MacModel):
         self.metric, self.max_samples = metric, max_samples
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
-        super()._check_parameters(shape)
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
+        super().check_parameters(shape)
         check_integer("max_iter", self.max_iter, 1)
         check_number("tol", self.tol, allow_zero=True)
 
-    def _fit(self, run: Run) -> None:
-        self._train(run, [0.0] * self.max_iter, None, settled=self.tol)
+    def train(self, job: TrainingJob) -> None:
+        settled = codes_settle(self.tol * job.data.n_rows * self.n_bits)
+        result = self._run_mac(job, [0.0] * self.max_iter, settled)
+        self._adopt(job, *fit_codec(job.data, result.encoder, result.codes))

@@ -1,57 +1,71 @@
 """The interface that every model shares."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hashing.evaluation.exact import exact_neighbors
-from hashing.evaluation.precision import hamming_precisions
-from hashing.models.run import Run, draw_seed, training_set
-from hashing.rows import Collection, as_collection, is_dask
-from hashing.rows.chunked import map_rows, whole_rows
+from hashing.codec import Codec
+from hashing.io.archive import write_archive
+from hashing.models.archiving import describe_model
+from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_rows, is_dask
 from hashing.runtime.arguments import check_integer
+from hashing.runtime.pickling import PickledByName
 from hashing.runtime.progress import Progress, progress_bars, silent
 from hashing.runtime.threads import thread_count
 from hashing.search.packing import check_bits
 from hashing.training.checkpoint import Checkpoint
-from hashing.training.coder import Coder
-from hashing.training.passes import sample_rows
-from hashing.training.validation import DATABASE_ROWS, neighbors_in_sample
+from hashing.training.job import TrainingJob
+from hashing.training.sampling import RandomState
+from hashing.training.training_set import MAX_SAMPLES, training_set
+from hashing.training.validation import precision_among
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 MAX_BITS = 1024
-MAX_SAMPLES = 100_000
-_SCORE_QUERIES = 1000
 
 
-class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A linear encoder h(x) = step(Wx + w) with a linear decoder f(z) = Cz + c.
 
     Parameters
     ----------
-    n_bits : code length, from 1 to 1024.
-    metric : "euclidean", or "cosine", which scales every vector to unit length first.
-    max_samples : train on a uniform sample of at most this many rows; None streams them all.
-    random_state : the same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : threads; None uses every core.
-    verbose : show progress bars during `fit`.
+    n_bits : int, default 32
+        Code length, from 1 to 1024.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
 
     Attributes
     ----------
-    n_bits_, n_samples_ : the code length, and the number of rows trained on.
-    history_ : one dict for each training iteration.
-    reconstruction_error_ : mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    history_ : list of dict
+        One for each training iteration.
     """
 
-    coder_: Coder
+    codec_: Codec
     n_features_in_: int
-    history_: list[dict[str, Any]]
+    history_: Sequence[Mapping[str, Any]]
     reconstruction_error_: float
 
     def __init__(
@@ -60,7 +74,7 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         *,
         metric: str = "euclidean",
         max_samples: int | None = MAX_SAMPLES,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -73,60 +87,45 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: Vectors,
+        y: object = None,
         *,
         progress: Progress | None = None,
         checkpoint: str | Path | None = None,
     ) -> "Self":
-        """Train on X (n, d): an array, memory map, sparse matrix, Collection or dask.array.
+        """Train the model. A fit that fails leaves the earlier one in place.
 
-        `progress(stage, done, total)` is called as training goes. With `checkpoint`, that file is
-        written after each outer iteration, and a fit that finds it resumes from it.
+        Parameters
+        ----------
+        X : array-like, memory map, sparse matrix, Collection or dask.array of shape (n, d)
+        y : ignored
+        progress : callable, optional
+            Called as ``progress(stage, done, total)`` as training goes.
+        checkpoint : path, optional
+            Written after each outer iteration. A fit that finds it resumes from it.
         """
-        thread_count(self.n_jobs)
-        before = dict(vars(self))
-        try:
-            rows = self._rows(X, reset=True)
-            bars = self.verbose and progress is None
-            with progress_bars() if bars else nullcontext(progress or silent) as report:
-                self._fit_rows(rows, Checkpoint(checkpoint), report)
-        except BaseException:  # a failed or interrupted refit leaves the earlier model whole
-            self.__dict__.clear()
-            self.__dict__.update(before)
-            raise
+        with self._fitting(X, progress) as (rows, report):
+            resumed = Checkpoint(checkpoint)
+            self.check_parameters(rows.shape)
+            seed = resumed.seed_for(self.random_state)
+            with training_set(rows, self.metric, self.max_samples, seed, self.n_jobs) as data:
+                self.train(TrainingJob(data, seed, self.n_jobs, resumed, report))
         return self
 
-    def _fit_rows(self, rows: Any, checkpoint: Checkpoint, progress: Progress) -> None:
-        self._check_parameters(rows.shape)
-        seed = self._seed(checkpoint)
-        with training_set(rows, self.metric, self.max_samples, seed, self.n_jobs) as data:
-            self._fit(Run(data, seed, self.n_jobs, checkpoint, progress))
-        self.n_samples_ = data.n_rows
-
-    def _seed(self, checkpoint: Checkpoint) -> int:
-        resumes = checkpoint.seed is not None and self.random_state is None
-        return draw_seed(checkpoint.seed if resumes else self.random_state)
-
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
+        """Raise a ValueError unless the parameters suit data of shape (n, d)."""
         check_integer("n_bits", self.n_bits, 1, MAX_BITS)
 
-    def _components(self) -> int:
-        """How many principal components the encoder is trained on."""
-        return max(256, 2 * (self.n_bits or 0))
-
-    def _fit(self, run: Run) -> None:
-        """Set `coder_`, `history_` and `reconstruction_error_`."""
+    def train(self, job: TrainingJob) -> None:
+        """The work of `fit`, on data that it or a meta-estimator has checked and prepared."""
         raise TypeError("HashingModel is only an interface; use a model such as BinaryAutoencoder")
 
-    def encode(self, X: Any, *, progress: Progress = silent) -> Any:
+    def encode(self, X: Vectors, *, progress: Progress = silent) -> Any:
         """(n, d) to (n, ceil(n_bits / 8)) uint8, packed as by np.packbits; lazy for dask."""
-        rows = self._rows(X)
-        if is_dask(rows):
-            return map_rows(rows, self.coder_.encode, -(-self.n_bits_ // 8), np.uint8)
-        return self.coder_.encode(rows, self.n_jobs, progress)
+        rows = self._validate(X)
+        return self.codec_.encode(rows, self.n_jobs, progress)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Vectors) -> Any:
         """(n, d) to (n, n_bits) uint8 of 0 and 1; lazy for a dask.array."""
         codes, n_bits = self.encode(X), self.n_bits_
         if is_dask(codes):
@@ -134,64 +133,96 @@ class HashingModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             return codes.map_blocks(np.unpackbits, 1, n_bits, chunks=chunks, meta=meta)
         return np.unpackbits(codes, axis=1, count=n_bits)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """(n, n_bits) of 0 and 1 to (n, d) float64 in the units of the training data."""
         check_is_fitted(self)
-        return self.coder_.decode(check_bits(X, self.n_bits_))
+        return self.codec_.decode(check_bits(X, self.n_bits_))
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Precision of Hamming search among the rows of X; higher is better.
+    def score(self, X: Vectors, y: object = None) -> float:
+        """Precision of Hamming search among the (n, d) rows of X; higher is better.
 
         Up to 1,000 rows each look for their 100 nearest among the others. Beyond 20,000 rows a
         sample stands in for the others, with proportionally fewer neighbours.
         """
-        rows, rng = self._rows(X), np.random.default_rng(0)
-        n_given = rows.shape[0]
-        if n_given < 2:
-            raise ValueError(f"too few rows: a score needs at least 2, but got {n_given}")
-        chosen = sample_rows(n_given, DATABASE_ROWS, rng)
-        rows = as_collection(rows[chosen]) if is_dask(rows) else rows.subset(chosen)
-        own = sample_rows(len(rows), _SCORE_QUERIES, rng)
-        k, metric = neighbors_in_sample(100, len(rows), n_given), self.coder_.standardiser.metric
-        found: Any = exact_neighbors(rows, rows.subset(own), k + 1, metric, n_jobs=self.n_jobs).ids
-        others = np.argsort(found == own[:, None], axis=1, kind="stable")[:, :k]
-        codes, truth = self.coder_.encode(rows, self.n_jobs), np.take_along_axis(found, others, 1)
-        return float(hamming_precisions(codes, codes[own], truth, own, self.n_jobs).mean())
+        rows = self._validate(X)
+        return precision_among(rows, self.codec_, self.n_jobs)
 
     def save(self, path: str | Path) -> None:
         """Write one .npz file, atomically. `hashing.load` reads it."""
-        from hashing.models.saving import save
-
-        save(self, path)
+        check_is_fitted(self)
+        header, arrays = describe_model(self)
+        write_archive(path, "model", {"model": header}, arrays)
 
     @property
     def n_bits_(self) -> int:
-        return self.coder_.n_bits
+        return self.codec_.n_bits
+
+    @property
+    def coder_(self) -> Codec:
+        """Another name for `codec_`."""
+        return self.codec_
 
     @property
     def _n_features_out(self) -> int:
         return self.n_bits_
 
-    def _rows(self, X: Any, *, reset: bool = False, name: str = "X") -> Any:
-        """X as a Collection or a dask.array, with its width and column names checked."""
+    def _adopt(self, job: TrainingJob, codec: Codec, reconstruction_error: float) -> None:
+        """Set what every fitted model has."""
+        self.codec_, self.reconstruction_error_ = codec, reconstruction_error
+        self.n_samples_, self.n_features_in_ = job.data.n_rows, job.data.width
+
+    @contextmanager
+    def _fitting(self, X: Vectors, progress: Progress | None) -> Iterator[tuple[Rows, Progress]]:
+        """Surrounds a fit: checks X, shows progress, and undoes a failed or interrupted fit."""
+        thread_count(self.n_jobs)
+        before = dict(vars(self))
+        bars = self.verbose and progress is None
+        try:
+            rows = self._validate(X, reset=True)
+            with progress_bars() if bars else nullcontext(progress or silent) as report:
+                yield rows, report
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+        self._name_features()
+
+    def _name_features(self) -> None:
+        names = tuple(getattr(self, "feature_names_in_", ())) or None
+        self.codec_ = replace(self.codec_, schema=Schema(self.n_features_in_, names))
+
+    def _validate(self, X: Vectors, *, reset: bool = False) -> Rows:
+        """Check X in scikit-learn's words; with `reset`, note its width and column names."""
         if not reset:
             check_is_fitted(self)
         if is_dask(X):
-            return validate_data(self, whole_rows(X), reset=reset, skip_check_array=True)
+            return validate_data(self, as_rows(X), reset=reset, skip_check_array=True)
         if isinstance(X, Collection):
-            if not reset:
-                return as_collection(X, width=self.n_features_in_)
-            self.__dict__.pop("feature_names_in_", None)
-            self.n_features_in_ = X.shape[1]
-            return X
+            if reset:
+                self.__dict__.pop("feature_names_in_", None)
+                self.n_features_in_ = X.shape[1]
+            return as_collection(X, width=self.n_features_in_)
         options = {"accept_sparse": "csr", "ensure_all_finite": False, "ensure_min_samples": 0}
         X = np.asarray(X) if isinstance(X, np.matrix) else X
-        return as_collection(validate_data(self, X, reset=reset, **options), name)
+        return as_collection(validate_data(self, X, reset=reset, **options))
+
+    def __getstate__(self) -> dict[str, object]:
+        """The codec pickles as its versioned arrays, and the rest is plain or the user's own."""
+        return {
+            name: value.read(slice(None), check=False) if isinstance(value, Collection) else value
+            for name, value in vars(self).items()
+        }
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        if "coder_" in state:  # as release 0.1 pickled it
+            self.codec_ = self.__dict__.pop("coder_")
+            self._name_features()
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coder_")
+        return hasattr(self, "codec_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = []

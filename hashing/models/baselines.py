@@ -1,65 +1,135 @@
 """The classic linear hashes that the autoencoder is compared with, and starts from."""
 
-from typing import Any
-
-from hashing.models.base import MAX_BITS, MAX_SAMPLES, HashingModel
-from hashing.models.run import Run, random_stream
+from hashing.models.base import MAX_BITS, HashingModel
 from hashing.runtime.arguments import check_integer
-from hashing.training.coder import fit_coder
+from hashing.training.completion import fit_codec
+from hashing.training.features import component_count
+from hashing.training.job import TrainingJob
 from hashing.training.projections import ITQ_ITERATIONS, fit_itq, principal_encoder, random_encoder
+from hashing.training.sampling import RandomState
+from hashing.training.training_set import MAX_SAMPLES
 
 
 class LSH(HashingModel):
-    """Random Gaussian hyperplanes through the mean. See `HashingModel` for the parameters."""
+    """Random Gaussian hyperplanes through the mean.
 
-    def _fit(self, run: Run) -> None:
-        width = len(run.data.standardiser.mean)
-        encoder = random_encoder(width, self.n_bits, random_stream(run.seed, "start"))
-        self.coder_, self.reconstruction_error_ = fit_coder(run.data, encoder)
+    Parameters
+    ----------
+    n_bits : int, default 32
+        Code length, from 1 to 1024.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
+
+    Attributes
+    ----------
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    """
+
+    def train(self, job: TrainingJob) -> None:
+        encoder = random_encoder(job.data.width, self.n_bits, job.random("start"))
+        self._adopt(job, *fit_codec(job.data, encoder))
         self.history_ = []
 
 
 class ThresholdedPCA(HashingModel):
-    """The signs of the leading principal components, so at most one bit for each feature.
+    """The signs of the leading principal components.
 
-    `n_bits=None` means 32, or the number of features if that is less. See `HashingModel` for the
-    other parameters.
+    Parameters
+    ----------
+    n_bits : int or None
+        Code length, at most one bit for each feature. None is 32, or d if that is less.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
+
+    Attributes
+    ----------
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
     """
 
     def __init__(
         self,
-        n_bits: Any = None,
+        n_bits: int | None = None,
         *,
         metric: str = "euclidean",
         max_samples: int | None = MAX_SAMPLES,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
-        self.n_bits = n_bits
+        self.n_bits = n_bits  # type: ignore[assignment]
         self.metric, self.max_samples = metric, max_samples
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
         if self.n_bits is not None and check_integer("n_bits", self.n_bits, 1, MAX_BITS) > shape[1]:
             raise ValueError(
                 f"ThresholdedPCA gives at most one bit for each feature, but n_bits={self.n_bits} "
                 f"and n_features={shape[1]}; use fewer bits, or ITQ or BinaryAutoencoder"
             )
 
-    def _fit(self, run: Run) -> None:
-        n_bits = self.n_bits or min(32, len(run.data.standardiser.mean))
-        features = run.features(self._components())
-        encoder = features.lift(principal_encoder(features, n_bits))
-        self.coder_, self.reconstruction_error_ = fit_coder(run.data, encoder)
+    def train(self, job: TrainingJob) -> None:
+        features = job.features(component_count(self.n_bits))
+        encoder = principal_encoder(features, self.n_bits or min(32, job.data.width))
+        self._adopt(job, *fit_codec(job.data, features.lift(encoder)))
         self.history_ = []
 
 
 class ITQ(HashingModel):
     """Iterative quantisation (Gong and Lazebnik): principal components, rotated to fit the cube.
 
-    `n_iter` is the number of rotations, and `history_` has the quantisation error after each.
-    See `HashingModel` for the other parameters.
+    Parameters
+    ----------
+    n_bits : int, default 32
+        Code length, from 1 to 1024.
+    n_iter : int, default 50
+        The number of rotations.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        "cosine" scales every vector to unit length first.
+    max_samples : int or None, default 100,000
+        Train on a uniform sample of at most this many rows; None streams them all.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
+
+    Attributes
+    ----------
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    history_ : list of dict
+        The "iteration" and "quantization_error" after each rotation.
     """
 
     def __init__(
@@ -69,7 +139,7 @@ class ITQ(HashingModel):
         n_iter: int = ITQ_ITERATIONS,
         metric: str = "euclidean",
         max_samples: int | None = MAX_SAMPLES,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -77,15 +147,15 @@ class ITQ(HashingModel):
         self.metric, self.max_samples = metric, max_samples
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
 
-    def _check_parameters(self, shape: tuple[int, int]) -> None:
-        super()._check_parameters(shape)
+    def check_parameters(self, shape: tuple[int, ...]) -> None:
+        super().check_parameters(shape)
         check_integer("n_iter", self.n_iter, 0)
 
-    def _fit(self, run: Run) -> None:
-        features = run.features(self._components())
-        rng = random_stream(run.seed, "start")
-        encoder, errors = fit_itq(features, self.n_bits, self.n_iter, rng, run.progress)
-        self.coder_, self.reconstruction_error_ = fit_coder(run.data, features.lift(encoder))
+    def train(self, job: TrainingJob) -> None:
+        features = job.features(component_count(self.n_bits))
+        rng = job.random("start")
+        encoder, errors = fit_itq(features, self.n_bits, self.n_iter, rng, job.progress)
+        self._adopt(job, *fit_codec(job.data, features.lift(encoder)))
         self.history_ = [
             {"iteration": number, "quantization_error": error}
             for number, error in enumerate(errors, 1)

@@ -1,19 +1,27 @@
 """The meta-estimator that tunes another model's encoder for neighbours."""
 
 from copy import copy
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from hashing.models.autoencoder import BinaryAutoencoder
 from hashing.models.base import HashingModel
-from hashing.models.run import Run, random_stream, training_set
+from hashing.rows import Vectors
 from hashing.runtime.arguments import check_integer, check_number
 from hashing.runtime.progress import Progress
 from hashing.training.checkpoint import Checkpoint
-from hashing.training.coder import fit_coder
+from hashing.training.completion import fit_codec
+from hashing.training.features import component_count
+from hashing.training.job import TrainingJob
 from hashing.training.refinement import RefinementOptions, refine
+from hashing.training.sampling import RandomState, random_stream
+from hashing.training.training_set import training_set
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 class NeighborRefiner(HashingModel):
@@ -24,21 +32,40 @@ class NeighborRefiner(HashingModel):
 
     Parameters
     ----------
-    base_model : any of our models; None is ``BinaryAutoencoder()``. The number of bits, the metric
-        and `max_samples` are its own. It is cloned, and takes this model's seed and `n_jobs`
-        where it has none.
-    n_neighbors : the size of the neighbourhood that searches should find, among all rows of X.
-    n_steps : Adam steps; None is 1,500, or fewer on under 6,000 rows.
-    n_anchors : at most this many rows have their neighbours found.
-    learning_rate : the peak of the schedule.
-    prefit : start from `base_model` as it is fitted, without training it again.
-    random_state, n_jobs, verbose : as in `HashingModel`.
+    base_model : HashingModel or None
+        None is ``BinaryAutoencoder()``. The number of bits, the metric and `max_samples` are its
+        own. It is cloned, and takes this model's seed and `n_jobs` where it has none.
+    n_neighbors : int, default 100
+        The size of the neighbourhood that searches should find, among all rows of X.
+    n_steps : int or None
+        Adam steps; None is 1,500, or fewer on under 6,000 rows.
+    n_anchors : int, default 20,000
+        At most this many rows have their neighbours found.
+    learning_rate : float, default 0.15
+        The peak of the schedule.
+    prefit : bool, default False
+        Start from `base_model` as it is fitted, without training it again.
+    random_state : int, Generator, RandomState or None
+        The same seed gives the same codes, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads; None uses every core.
+    verbose : bool, default False
+        Show progress bars during `fit`.
 
     Attributes
     ----------
-    base_model_ : the fitted base model.
-    history_ : the step, loss, validation precision and time at each check; the first is the base.
-    best_iteration_ : the entry of `history_` that was returned.
+    codec_ : Codec
+        The encoder and decoders, which work without scikit-learn.
+    n_bits_, n_features_in_, n_samples_ : int
+        The code length, the width of X, and the number of rows trained on.
+    reconstruction_error_ : float
+        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    base_model_ : HashingModel
+        The fitted base model.
+    history_ : list of dict
+        The step, loss, validation precision and time at each check; the first is the base.
+    best_iteration_ : int
+        The entry of `history_` that was returned.
     """
 
     def __init__(
@@ -50,7 +77,7 @@ class NeighborRefiner(HashingModel):
         n_anchors: int = 20_000,
         learning_rate: float = 0.15,
         prefit: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -64,50 +91,74 @@ class NeighborRefiner(HashingModel):
         """The base model's."""
         return (self.base_model or BinaryAutoencoder()).n_bits
 
-    def _fresh_base(self, shape: tuple[int, int], seed: int) -> HashingModel:
-        base = BinaryAutoencoder() if self.base_model is None else self.base_model
-        if not isinstance(base, HashingModel) or isinstance(base, NeighborRefiner):
-            raise ValueError(f"base_model must be an unrefined hashing model, not {base!r}")
-        if self.prefit:
-            check_is_fitted(base)
-            if base.n_features_in_ != shape[1]:
-                raise ValueError(
-                    f"X has {shape[1]} features, but base_model was fitted on {base.n_features_in_}"
-                )
-            return copy(base)
-        base = clone(base)
-        base.random_state = seed if base.random_state is None else base.random_state
-        base.n_jobs = self.n_jobs if base.n_jobs is None else base.n_jobs
-        base._check_parameters(shape)
-        return base
+    def fit(
+        self,
+        X: Vectors,
+        y: object = None,
+        *,
+        progress: Progress | None = None,
+        checkpoint: str | Path | None = None,
+    ) -> "Self":
+        """Train the base model, unless it is `prefit`, and tune its encoder.
 
-    def _fit_rows(self, rows: Any, checkpoint: Checkpoint, progress: Progress) -> None:
-        options = RefinementOptions(
+        Parameters
+        ----------
+        X : array-like, memory map, sparse matrix, Collection or dask.array of shape (n, d)
+        y : ignored
+        progress : callable, optional
+            Called as ``progress(stage, done, total)`` as training goes.
+        checkpoint : path, optional
+            For the base model's fit.
+        """
+        with self._fitting(X, progress) as (rows, report):
+            options, resumed = self._options(), Checkpoint(checkpoint)
+            base = self._fresh_base(rows.shape)
+            # Either model's seed is enough for both.
+            own_seed = self.random_state is not None
+            seed = resumed.seed_for(self.random_state if own_seed else base.random_state)
+            if not self.prefit:
+                base.random_state = seed if base.random_state is None else base.random_state
+                base.n_jobs = self.n_jobs if base.n_jobs is None else base.n_jobs
+            base_seed = resumed.seed_for(base.random_state)
+            n_jobs = base.n_jobs if self.n_jobs is None else self.n_jobs
+            with training_set(rows, base.metric, base.max_samples, base_seed, n_jobs) as data:
+                job = TrainingJob(data, base_seed, n_jobs, resumed, report)
+                if not self.prefit:
+                    base.train(job)
+                self._refine(job, base, options, seed)
+        return self
+
+    def _options(self) -> RefinementOptions:
+        return RefinementOptions(
             check_integer("n_neighbors", self.n_neighbors, 1),
             None if self.n_steps is None else check_integer("n_steps", self.n_steps, 1),
             check_integer("n_anchors", self.n_anchors, 2),
             check_number("learning_rate", self.learning_rate),
         )
-        # Without a seed of its own it follows the base model's, so that one seed is enough.
-        inherits = self.random_state is None and isinstance(self.base_model, HashingModel)
-        seed = (self.base_model if inherits and self.base_model else self)._seed(checkpoint)
-        base = self._fresh_base(rows.shape, seed)
-        base_seed, n_jobs = (
-            base._seed(checkpoint),
-            base.n_jobs if self.n_jobs is None else self.n_jobs,
-        )
-        with training_set(rows, base.metric, base.max_samples, base_seed, n_jobs) as data:
-            run = Run(data, base_seed, n_jobs, checkpoint, progress)
-            if not self.prefit:
-                base._fit(run)
-                base.n_features_in_, base.n_samples_ = rows.shape[1], data.n_rows
-            features, rng = run.features(base._components()), random_stream(seed, "refinement")
-            result = refine(features, base.coder_, options, rng, n_jobs, progress)
-            if result.encoder is None:
-                self.coder_, self.reconstruction_error_ = base.coder_, base.reconstruction_error_
-            else:
-                self.coder_, self.reconstruction_error_ = fit_coder(
-                    data, features.lift(result.encoder)
-                )
-        self.base_model_, self.n_samples_ = base, data.n_rows
+
+    def _fresh_base(self, shape: tuple[int, ...]) -> HashingModel:
+        base = BinaryAutoencoder() if self.base_model is None else self.base_model
+        if not isinstance(base, HashingModel) or isinstance(base, NeighborRefiner):
+            raise ValueError(f"base_model must be an unrefined hashing model, not {base!r}")
+        if not self.prefit:
+            base.check_parameters(shape)
+            return clone(base)
+        check_is_fitted(base)
+        if base.n_features_in_ != shape[1]:
+            raise ValueError(
+                f"X has {shape[1]} features, but base_model was fitted on {base.n_features_in_}"
+            )
+        return copy(base)
+
+    def _refine(
+        self, job: TrainingJob, base: HashingModel, options: RefinementOptions, seed: int
+    ) -> None:
+        features = job.features(component_count(base.n_bits, getattr(base, "n_components", None)))
+        rng = random_stream(seed, "refinement")
+        result = refine(features, base.codec_, options, rng, job.n_jobs, job.progress)
+        if result.encoder is None:
+            self._adopt(job, base.codec_, base.reconstruction_error_)
+        else:
+            self._adopt(job, *fit_codec(job.data, features.lift(result.encoder)))
+        self.base_model_ = base
         self.history_, self.best_iteration_ = result.history, result.best_iteration

@@ -211,14 +211,20 @@ def _choose_linear_solver(A: Any, name: str, preconditioner: Any) -> str:
     return "cholesky"
 
 
-def _warn_unconverged(converged: np.ndarray, max_iter: int) -> None:
-    from sklearn.exceptions import ConvergenceWarning
+def _convergence_warning() -> type[Warning]:
+    try:
+        from sklearn.exceptions import ConvergenceWarning
+    except ImportError:
+        return UserWarning
+    return ConvergenceWarning
 
+
+def _warn_unconverged(converged: np.ndarray, max_iter: int) -> None:
     warnings.warn(
         f"{np.count_nonzero(~converged)} of {len(converged)} problems did not converge within "
         f"max_iter={max_iter}; their z is feasible but not optimal. Try a larger max_iter or tol, "
         "rho='auto', or pass this result as warm_start. With mu=0 and infinite bounds, check "
         "that the problem has a minimum.",
-        ConvergenceWarning,
+        _convergence_warning(),
         stacklevel=3,
     )

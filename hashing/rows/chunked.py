@@ -1,55 +1,88 @@
-"""Rows held in a dask.array."""
+"""Rows held in a dask.array, and work that runs on those or on a Collection alike."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hashing.rows.collection import Collection
+from hashing.rows.collection import Collection, Vectors, as_collection, check_width, is_dask
+from hashing.runtime.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from dask.array import Array
+    from dask.delayed import Delayed
+
+Rows: TypeAlias = "Collection | Array"
+"""Checked vectors, held here or by dask."""
+
+Result = TypeVar("Result")
+RowsFunction = Callable[[Collection, int | None, Progress], Result]
+"""Called as ``function(rows, n_jobs, progress)``."""
 
 
-def whole_rows(X: Any) -> Any:
+def whole_rows(X: "Array", name: str = "X") -> "Array":
     """X with known chunk sizes, and each row within one chunk."""
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(
-            f"X must be a 2-D array with one vector in each row, not of shape {X.shape}"
+            f"{name} must be a 2-D array with one vector in each row, not of shape {X.shape}"
         )
     if X.dtype.kind not in "biuf":
-        raise ValueError(f"X must hold real numbers, not {X.dtype}")
+        raise ValueError(f"{name} must hold real numbers, not {X.dtype}")
     if np.isnan(X.shape).any():
         X = X.copy().compute_chunk_sizes()
     return X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
 
 
-def row_chunks(X: Any) -> list[tuple[Any, slice]]:
-    """Each chunk as a dask.delayed, with the rows that it holds."""
+def as_rows(X: Vectors, name: str = "X", width: int | None = None) -> Rows:
+    """`as_collection`, except that a dask.array stays one."""
+    if not is_dask(X):
+        return as_collection(X, name, width)
+    rows = whole_rows(X, name)
+    check_width(name, rows.shape[1], width)
+    return rows
+
+
+def take_rows(rows: Rows, chosen: np.ndarray) -> Collection:
+    """The rows with the sorted numbers `chosen`, in this process."""
+    return rows.subset(chosen) if isinstance(rows, Collection) else as_collection(rows[chosen])
+
+
+def row_chunks(X: "Array") -> list[tuple["Delayed", slice]]:
+    """Each chunk, with the rows that it holds."""
     X = whole_rows(X)
     edges = np.cumsum([0, *X.chunks[0]]).tolist()
     return list(zip(X.to_delayed().ravel(), map(slice, edges, edges[1:]), strict=True))
 
 
-def _map_chunk(
-    chunk: np.ndarray, function: Callable[..., np.ndarray], block_info: Any = None
-) -> np.ndarray:
-    return _apply(function, chunk, block_info[0]["array-location"][0][0])
+def _apply(function: RowsFunction[Result], chunk: np.ndarray, first_row: int) -> Result:
+    return function(Collection([chunk], ["X"], [first_row]), 1, silent)  # dask has the threads
 
 
-def _apply(function: Callable[..., Any], chunk: np.ndarray, first_row: int) -> Any:
-    return function(Collection([chunk], ["X"], [first_row]), 1)  # dask supplies the threads
-
-
-def for_each_chunk(X: Any, function: Callable[..., Any]) -> list[tuple[int, Any]]:
-    """(first row, ``function(collection, n_jobs)``) for each chunk that has rows."""
+def for_each_part(
+    rows: Rows, function: RowsFunction[Result], n_jobs: int | None, progress: Progress
+) -> list[tuple[int, Result]]:
+    """(first row, result) for a whole Collection, or for each chunk that has rows."""
+    if isinstance(rows, Collection):
+        return [(0, function(rows, n_jobs, progress))]
     import dask
 
     shared = dask.delayed(function, pure=False)
-    chunks = [(chunk, rows.start) for chunk, rows in row_chunks(X) if rows.stop > rows.start]
+    chunks = [(chunk, span.start) for chunk, span in row_chunks(rows) if span.stop > span.start]
     results = dask.compute(*(dask.delayed(_apply)(shared, *chunk) for chunk in chunks))
     return [(start, result) for (_, start), result in zip(chunks, results, strict=True)]
 
 
-def map_rows(X: Any, function: Callable[..., np.ndarray], width: int, dtype: Any) -> Any:
-    """Lazily apply ``function(collection, n_jobs)``, which gives `width` values for each row."""
+def _map_chunk(
+    chunk: np.ndarray, function: RowsFunction[np.ndarray], block_info: Any = None
+) -> np.ndarray:
+    return _apply(function, chunk, block_info[0]["array-location"][0][0])
+
+
+def map_rows(
+    X: "Array", function: RowsFunction[np.ndarray], width: int, dtype: DTypeLike
+) -> "Array":
+    """Lazily apply a function that gives `width` values for each row."""
     import dask
 
     shared = dask.delayed(function, pure=False)  # one copy in the graph, however many chunks

@@ -1,34 +1,54 @@
 """Arrays, memory maps and sparse matrices, end to end, as one sequence of rows."""
 
+import sys
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from hashing.runtime.threads import spans
+
+if TYPE_CHECKING:
+    from dask.array import Array
 
 _BLOCK_VALUES = 2**22
 
 
-def is_dask(X: Any) -> bool:
+class SparseMatrix(Protocol):
+    """Any of SciPy's."""
+
+    def tocsr(self) -> Any: ...
+
+    def toarray(self) -> np.ndarray: ...
+
+
+def is_dask(X: object) -> "TypeGuard[Array]":
     """Whether X is a dask.array, decided without importing dask."""
     return hasattr(X, "__dask_graph__") and hasattr(X, "chunks")
 
 
-def _check_part(part: Any, name: str) -> Any:
-    if not sparse.issparse(part):
-        part = np.asarray(part)
-        if part.dtype == object:
+def is_sparse(X: object) -> TypeGuard[SparseMatrix]:
+    """Whether X is a SciPy sparse matrix, decided without importing SciPy."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
+
+
+def _check_part(given: ArrayLike | SparseMatrix, name: str) -> Any:
+    """An array, or a sparse matrix whose rows can be sliced."""
+    part: Any = given if is_sparse(given) else np.asarray(given)
+    if part.dtype == object:
+        try:
             part = part.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold real numbers, with none missing: {error}") from None
     if part.ndim != 2 or part.shape[1] == 0:
         raise ValueError(
             f"{name} must be a 2-D array with one vector in each row, not of shape {part.shape}"
         )
     if part.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {part.dtype}")
-    return part.tocsr() if sparse.issparse(part) else part
+    return part.tocsr() if is_sparse(part) else part
 
 
 class Collection:
@@ -39,16 +59,18 @@ class Collection:
 
     Parameters
     ----------
-    parts : arrays, memory maps or SciPy sparse matrices, each (n_i, d).
-    names : what to call each part in error messages, such as its file name.
-    origins : the number of each part's first row in error messages; 0 by default.
+    parts : sequence of arrays, memory maps or SciPy sparse matrices, each of shape (n_i, d)
+    names : sequence of str, optional
+        What to call each part in error messages, such as its file name.
+    origins : sequence of int, optional
+        The number of each part's first row in error messages; 0 by default.
     """
 
     ndim = 2
 
     def __init__(
         self,
-        parts: Sequence[Any],
+        parts: Sequence[ArrayLike | SparseMatrix],
         names: Sequence[str] | None = None,
         origins: Sequence[int] | None = None,
     ) -> None:
@@ -120,7 +142,7 @@ class Collection:
 
     def _read_part(self, part: int, rows: slice | np.ndarray, check: bool) -> np.ndarray:
         block = self.parts[part][rows]
-        block = block.toarray() if sparse.issparse(block) else block
+        block = block.toarray() if is_sparse(block) else block
         if check and block.dtype.kind == "f" and not np.isfinite(block).all():
             row, column = np.argwhere(~np.isfinite(block))[0]
             kind = "NaN" if np.isnan(block[row, column]) else "infinity"
@@ -132,9 +154,17 @@ class Collection:
         return block
 
 
-def as_collection(X: Any, name: str = "X", width: int | None = None) -> Collection:
+Vectors: TypeAlias = ArrayLike | SparseMatrix | Collection
+"""(n, d) real numbers: a list, array, memory map, data frame, sparse matrix or dask.array."""
+
+
+def check_width(name: str, width: int, expected: int | None) -> None:
+    if expected not in (None, width):
+        raise ValueError(f"{name} has {width} features, but {expected} are expected")
+
+
+def as_collection(X: Vectors, name: str = "X", width: int | None = None) -> Collection:
     """Wrap X unless it is a Collection already, and check that it has `width` features."""
     rows = X if isinstance(X, Collection) else Collection([X], [name])
-    if width is not None and rows.shape[1] != width:
-        raise ValueError(f"{rows.names[0]} has {rows.shape[1]} features, but {width} are expected")
+    check_width(rows.names[0], rows.shape[1], width)
     return rows

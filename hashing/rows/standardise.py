@@ -1,49 +1,66 @@
 """From the user's numbers to the centred, scaled float32 that all kernels work in."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from hashing.rows.collection import Collection
+from hashing.rows.metric import Metric, as_metric
 from hashing.runtime.jit import exact_kernel, frozen
 
-METRICS = ("euclidean", "cosine")
+_LARGEST = np.float32(1e19)  # its square still fits in float32
 
 
 @exact_kernel
-def _shift_and_scale(rows: np.ndarray, mean: np.ndarray, factor: float, out: np.ndarray) -> None:
-    # Subtracting in float64 first is what keeps a large common offset harmless.
+def _shift_and_scale(rows: np.ndarray, mean: np.ndarray, factor: float, out: np.ndarray) -> bool:
+    """Return whether every result is a number of usable size."""
+    usable = True
     for n in range(rows.shape[0]):
         for i in range(rows.shape[1]):
-            out[n, i] = (np.float64(rows[n, i]) - mean[i]) * factor
+            # Subtracting in float64 first is what keeps a large common offset harmless.
+            value = np.float32((np.float64(rows[n, i]) - mean[i]) * factor)
+            out[n, i] = value
+            usable &= bool(abs(value) < _LARGEST)
+    return usable
 
 
-def as_float64(rows: np.ndarray, metric: str) -> np.ndarray:
-    """Rows whose Euclidean neighbours are those of `metric`; a zero row stays zero."""
-    rows = np.ascontiguousarray(rows, dtype=np.float64)
-    if metric != "cosine":
-        return rows
-    with np.errstate(invalid="ignore"):
-        largest = np.abs(rows).max(axis=1, keepdims=True)
-        rows = rows / np.where(largest > 0, largest, 1)  # so that squares cannot overflow
-        return rows / np.maximum(np.sqrt(np.einsum("ij,ij->i", rows, rows)), 1)[:, None]
+def as_float64(rows: np.ndarray, metric: str | Metric) -> np.ndarray:
+    """`Metric.prepare_rows` of the metric of that name."""
+    return as_metric(metric).prepare_rows(rows)
 
 
-@dataclass(frozen=True)
 class Standardiser:
-    """x ↦ (x − mean) / scale, after scaling x to unit length if the metric is cosine."""
+    """x ↦ (x − mean) / scale, after the metric has prepared x.
 
-    mean: np.ndarray
-    scale: float
-    metric: str
+    Parameters
+    ----------
+    mean : ndarray of shape (d,), float64
+    scale : float
+    metric : Metric or str
+    """
+
+    def __init__(self, mean: np.ndarray, scale: float, metric: str | Metric) -> None:
+        self.mean, self.scale, self.metric = mean, scale, as_metric(metric)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """(n, d) of any real dtype to (n, d) float32."""
-        if self.metric == "cosine" or rows.dtype not in (np.uint8, np.float32):
-            rows = as_float64(rows, self.metric)
-        out = np.empty(rows.shape, np.float32)
-        _shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, out)
-        return out
+        return self._convert(rows)[0]
+
+    def read(self, rows: Collection, block: slice) -> np.ndarray:
+        """`apply` to a block of rows, refusing values that the kernels cannot work with."""
+        standardised, usable = self._convert(rows.read(block, check=False))
+        if not usable:
+            rows.read(block)  # names the row if NaN or infinity is the cause
+            raise ValueError(
+                f"rows {block.start} to {block.stop - 1} of {rows.names[0]} hold values over 1e19 "
+                "times the spread of the training data"
+            )
+        return standardised
 
     def undo(self, rows: np.ndarray) -> np.ndarray:
         """Back to the user's units, as float64."""
         return rows.astype(np.float64) * self.scale + self.mean
+
+    def _convert(self, rows: np.ndarray) -> tuple[np.ndarray, bool]:
+        if self.metric.changes_rows or rows.dtype not in (np.uint8, np.float32):
+            rows = self.metric.prepare_rows(rows)
+        out = np.empty(rows.shape, np.float32)
+        return out, _shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, out)

@@ -21,16 +21,19 @@ def _usable_cores() -> int:
     return int(cpu_count())
 
 
-def thread_count(n_jobs: int | None) -> int:
+def thread_count(n_jobs: int | None, worthwhile: bool = True) -> int:
     """Threads to use: None or -1 is every core, -2 all but one, and so on.
 
-    None also obeys OMP_NUM_THREADS, which joblib sets in its worker processes.
+    None also obeys OMP_NUM_THREADS, which joblib sets in its worker processes. Work that is not
+    `worthwhile` gets one thread, and is spared the import that counting the cores takes.
     """
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer, not {n_jobs!r}")
+    if not worthwhile:
+        return 1
     if n_jobs is None:
         limit = os.environ.get("OMP_NUM_THREADS", "")
         return max(1, min(_usable_cores(), int(limit))) if limit.isdigit() else _usable_cores()
-    if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ValueError(f"n_jobs must be None or a non-zero integer, not {n_jobs!r}")
     return int(n_jobs) if n_jobs > 0 else max(1, _usable_cores() + 1 + int(n_jobs))
 
 
@@ -81,7 +84,7 @@ def thread_map(
 
     No thread outlives the call, so forking is safe. The earliest item's error is raised.
     """
-    n_threads = min(thread_count(n_jobs), len(items))
+    n_threads = min(thread_count(n_jobs, len(items) > 1), len(items))
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
     positions = iter(range(len(items)))
@@ -110,6 +113,11 @@ def thread_map(
     return results
 
 
+def ceil_div(total: int, size: int) -> int:
+    """How many parts of `size` it takes to hold `total`."""
+    return (total + size - 1) // size
+
+
 def spans(length: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
     size = max(1, size)
@@ -118,4 +126,4 @@ def spans(length: int, size: int) -> list[slice]:
 
 def even_spans(length: int, parts: int) -> list[slice]:
     """At most `parts` consecutive slices of about equal size that cover `range(length)`."""
-    return spans(length, -(-length // max(1, parts)))
+    return spans(length, ceil_div(length, max(1, parts)))

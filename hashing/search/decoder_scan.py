@@ -7,22 +7,12 @@ by side, so that each look-up is one vector addition.
 
 import numpy as np
 
-from hashing.runtime.arguments import check_choice, check_number
 from hashing.runtime.jit import exact_kernel, frozen, inlined, kernel
 from hashing.runtime.simd import FLOAT_LANES, any_less, load, load_word, splat, store
 from hashing.runtime.threads import serial_blas, spans
 from hashing.search.topk import Neighbors, merge, new_heaps, replace_worst, scan_in_parallel
 
 _TABLE = 256 * FLOAT_LANES
-
-
-def check_ranking(ranking: str, residual_weight: float) -> float:
-    """Return the weight as a float, if the two go together."""
-    check_choice("ranking", ranking, ("hamming", "decoder"))
-    weight = check_number("residual_weight", residual_weight, allow_zero=True)
-    if weight and ranking != "decoder":
-        raise ValueError("a residual weight needs the ranking 'decoder'")
-    return weight
 
 
 @exact_kernel
@@ -142,8 +132,7 @@ class DecoderScan:
             return distances, ids
 
         with serial_blas():
-            distances, ids = scan_in_parallel(scan, len(queries), len(codes), k, float, n_jobs)
-        return np.maximum(distances, 0), ids
+            return scan_in_parallel(scan, len(queries), len(codes), k, np.float64, n_jobs)
 
     def scores(self, codes: np.ndarray, norms: np.ndarray, query: np.ndarray) -> np.ndarray:
         """(n,) float32 that order all rows as `search` does, for one query."""

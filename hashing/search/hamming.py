@@ -1,14 +1,15 @@
 """Exact search by Hamming distance."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hashing.rows import is_dask
 from hashing.runtime.arguments import check_integer
-from hashing.runtime.threads import spans, thread_count, thread_map
+from hashing.runtime.threads import ceil_div, spans, thread_count, thread_map
 from hashing.search import popcount_scan, sliced_scan
-from hashing.search.packing import check_code_pair
+from hashing.search.packing import as_words, check_code_pair
 from hashing.search.tally import best_of, new_tallies
 from hashing.search.topk import Neighbors, scan_in_parallel
 
@@ -16,7 +17,7 @@ _SLICED_QUERIES = 8  # from here on, transposing a block pays for itself
 
 
 def hamming_search(
-    database_codes: Any, query_codes: Any, k: int = 10, *, n_jobs: int | None = None
+    database_codes: ArrayLike, query_codes: ArrayLike, k: int = 10, *, n_jobs: int | None = None
 ) -> Neighbors:
     """The k nearest database codes of each query, nearest first; ties go to the lower id.
 
@@ -49,7 +50,7 @@ def hamming_search(
 
 
 def hamming_radius_search(
-    database_codes: Any, query_codes: Any, radius: int, *, n_jobs: int | None = None
+    database_codes: ArrayLike, query_codes: ArrayLike, radius: int, *, n_jobs: int | None = None
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """All database codes at a distance of at most `radius`, ordered by distance, then id.
 
@@ -63,6 +64,18 @@ def hamming_radius_search(
         hits = hits[np.lexsort((hits[:, 1], hits[:, 0]))]  # stable, so ids stay ascending
         return np.split(hits, np.searchsorted(hits[:, 0], np.arange(1, group.stop - group.start)))
 
-    groups = spans(len(queries), min(64, -(-len(queries) // thread_count(n_jobs))))
+    groups = spans(len(queries), min(64, ceil_div(len(queries), thread_count(n_jobs))))
     found = [hits for group in thread_map(scan, groups, n_jobs) for hits in group]
     return [hits[:, 1].astype(np.int32) for hits in found], [hits[:, 2].copy() for hits in found]
+
+
+def hamming_scorer(codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from one packed code to its (n,) int32 distances from `codes`."""
+    words = np.ascontiguousarray(as_words(codes).T)
+
+    def distances_from(code: np.ndarray) -> np.ndarray:
+        distances = np.empty(len(codes), np.int32)
+        popcount_scan.all_distances(words, as_words(code[None])[0], distances)
+        return distances
+
+    return distances_from

@@ -1,14 +1,19 @@
 """Bits to bytes and back. The first bit is the most significant bit of the first byte."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.jit import frozen
+from hashing.runtime.threads import ceil_div
 
 
-def check_bits(bits: Any, n_bits: int | None = None) -> np.ndarray:
+def code_bytes(n_bits: int) -> int:
+    """The length of a packed code."""
+    return ceil_div(n_bits, 8)
+
+
+def check_bits(bits: ArrayLike, n_bits: int | None = None) -> np.ndarray:
     """`bits` as an (n, n_bits) uint8 array of 0 and 1."""
     bits = np.asarray(bits)
     if bits.ndim != 2 or n_bits not in (None, bits.shape[1]):
@@ -23,7 +28,7 @@ def check_bits(bits: Any, n_bits: int | None = None) -> np.ndarray:
     return bits.astype(np.uint8, copy=False)
 
 
-def check_codes(name: str, codes: Any) -> np.ndarray:
+def check_codes(name: str, codes: ArrayLike) -> np.ndarray:
     """`codes` as an (n, n_bytes) uint8 array."""
     codes = np.asarray(codes)
     if codes.ndim != 2 or codes.shape[1] == 0:
@@ -39,12 +44,12 @@ def check_codes(name: str, codes: Any) -> np.ndarray:
     return codes.astype(np.uint8)
 
 
-def pack_bits(bits: Any) -> np.ndarray:
+def pack_bits(bits: ArrayLike) -> np.ndarray:
     """(n, n_bits) of 0 and 1 to (n, ceil(n_bits / 8)) uint8, padded with zeros."""
     return np.packbits(check_bits(bits), axis=1)
 
 
-def unpack_bits(codes: Any, n_bits: int | None = None) -> np.ndarray:
+def unpack_bits(codes: ArrayLike, n_bits: int | None = None) -> np.ndarray:
     """The inverse of `pack_bits`; without `n_bits` the padding is kept."""
     codes = check_codes("codes", codes)
     if n_bits is not None:
@@ -54,12 +59,14 @@ def unpack_bits(codes: Any, n_bits: int | None = None) -> np.ndarray:
 
 def as_words(codes: np.ndarray) -> np.ndarray:
     """(n, n_bytes) uint8 as (n, n_words) uint64, padded with zeros."""
-    padded = np.zeros((len(codes), -(-codes.shape[1] // 8) * 8), np.uint8)
+    padded = np.zeros((len(codes), 8 * ceil_div(codes.shape[1], 8)), np.uint8)
     padded[:, : codes.shape[1]] = codes
     return padded.view(np.uint64)
 
 
-def check_code_pair(database_codes: Any, query_codes: Any) -> tuple[np.ndarray, np.ndarray]:
+def check_code_pair(
+    database_codes: ArrayLike, query_codes: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
     """The database as contiguous bytes, and queries of the same length as words."""
     database = check_codes("database_codes", database_codes)
     queries = check_codes("query_codes", query_codes)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hashing.rows import Collection, as_float64
+from hashing.rows import Collection, Metric
 from hashing.runtime.threads import spans, thread_map
+from hashing.search.exact import exact_unit
 from hashing.search.topk import Neighbors, merge
 
 _BLOCK_VALUES = 2**19
@@ -14,21 +15,22 @@ def rerank(
     queries: np.ndarray,
     shortlist: np.ndarray,
     k: int,
-    metric: str,
-    unit: float,
+    metric: Metric,
+    scale: float,
     n_jobs: int | None,
 ) -> Neighbors:
-    """The k of each query's `shortlist` rows that are nearest, and their squared distances.
+    """The k of each query's `shortlist` rows that are nearest, and their distances.
 
-    Only those rows of `vectors` are read. Distances are in multiples of `unit`².
+    Only those rows of `vectors` are read. `scale` is about the data's spread.
     """
-    queries, length = as_float64(queries, metric), shortlist.shape[1]
-    rows, distances = shortlist.ravel(), np.empty(shortlist.size)
+    queries, length = metric.prepare_queries(queries), shortlist.shape[1]
+    rows, scores, unit = shortlist.ravel(), np.empty(shortlist.size), exact_unit(scale)
 
     def measure(pairs: slice) -> None:
         owners = np.arange(pairs.start, pairs.stop) // length
-        gaps = (as_float64(vectors.read(rows[pairs]), metric) - queries[owners]) / unit
-        distances[pairs] = np.einsum("ij,ij->i", gaps, gaps)
+        gaps = (metric.prepare_rows(vectors.read(rows[pairs])) - queries[owners]) / unit
+        scores[pairs] = np.einsum("ij,ij->i", gaps, gaps)
 
     thread_map(measure, spans(len(rows), _BLOCK_VALUES // vectors.shape[1]), n_jobs)
-    return merge([(distances.reshape(shortlist.shape), shortlist)], k)
+    best, found = merge([(scores.reshape(shortlist.shape), shortlist)], k)
+    return metric.distances(best, unit), found

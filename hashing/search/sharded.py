@@ -1,9 +1,8 @@
 """Search over a dask.array of codes: each shard finds its own top k, and those are merged."""
 
 from collections.abc import Callable
-from typing import Any
 
-import dask
+import dask.array
 import numpy as np
 
 from hashing.rows.chunked import row_chunks
@@ -21,7 +20,7 @@ def _search_shard(
 
 
 def search_shards(
-    search: Callable[..., Neighbors], codes: Any, queries: np.ndarray, k: int
+    search: Callable[..., Neighbors], codes: dask.array.Array, queries: np.ndarray, k: int
 ) -> Neighbors:
     """Equal to ``search(codes.compute(), queries, k)``; only results leave the workers."""
     shared = dask.delayed(queries)

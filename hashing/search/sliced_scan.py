@@ -95,7 +95,7 @@ def _plan(queries: np.ndarray, n_bits: int) -> tuple[np.ndarray, np.ndarray, np.
             if (queries[query, bit // 64] >> np.uint64(bit % 64)) & np.uint64(1) == rarer:
                 offsets[used] = WORD_LANES * bit
                 used += 1
-        edges[query + 1] = -(-used // _GROUP) * _GROUP
+        edges[query + 1] = (used + _GROUP - 1) // _GROUP * _GROUP
     return offsets, edges, weights
 
 

@@ -1,1 +1,1 @@
-"""The training steps on plain arrays, written as passes over blocks of rows."""
+"""How a codec is fitted, written as passes over blocks of rows."""

@@ -5,27 +5,25 @@ deterministic, so replaying it with those encoders rebuilds them exactly, wherev
 """
 
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+import joblib
 import numpy as np
 
+from hashing.codec import Affine
 from hashing.io import FormatError, check_output
 from hashing.io.archive import read_archive, write_archive
-from hashing.training.affine import Affine
-from hashing.training.passes import Block, Passes
+from hashing.training.blocks import POSITIONS, ROWS
+from hashing.training.history import Record
+from hashing.training.sampling import RandomState, draw_seed
+from hashing.training.training_set import TrainingSet
 
 
-def _row_checksums(block: Block) -> int:
-    rows = np.ascontiguousarray(block.rows(), np.float64)
-    return sum(
-        zlib.crc32(row, int(at) % 2**32) for row, at in zip(rows, block.positions(), strict=True)
-    )
-
-
-def checksum(passes: Passes) -> int:
-    """Of the training rows and their order, whatever their dtype and however they are split."""
-    return passes.sum(_row_checksums)
+def _row_checksums(given: np.ndarray, positions: np.ndarray) -> int:
+    """Their sum depends on the rows and their order, but not on their dtype or their blocks."""
+    rows = np.ascontiguousarray(given, np.float64)
+    return sum(zlib.crc32(row, int(at) % 2**32) for row, at in zip(rows, positions, strict=True))
 
 
 class Checkpoint:
@@ -33,32 +31,45 @@ class Checkpoint:
 
     def __init__(self, path: str | Path | None) -> None:
         self.path = path
-        self.seed: int | None = None
-        self.iterations: list[tuple[Affine, dict[str, Any]]] = []
+        self.encoders: list[Affine] = []
+        self.records: list[Record] = []
+        self._seed: int | None = None
         self._fingerprint: str | None = None
         if path is None:
             return
         check_output(path)
         if Path(path).exists():
             with read_archive(path, "checkpoint") as (header, arrays):
-                self.seed, self._fingerprint = header["seed"], header["fingerprint"]
-                encoders = map(Affine, arrays["weights"], arrays["biases"])
-                self.iterations = list(zip(encoders, header["history"], strict=True))
+                self._seed, self._fingerprint = header["seed"], header["fingerprint"]
+                saved = zip(arrays["weights"], arrays["biases"], header["history"], strict=True)
+                for weights, bias, record in saved:
+                    self.encoders.append(Affine(weights, bias))
+                    self.records.append(record)
 
-    def claim(self, seed: int, fingerprint: str) -> None:
-        """Tie the checkpoint to one run's data and settings, or refuse another run's."""
+    def seed_for(self, random_state: RandomState) -> int:
+        """A fit without a seed of its own takes that of the fit that it resumes."""
+        return draw_seed(self._seed if random_state is None else random_state)
+
+    def claim(
+        self, model: str, settings: Mapping[str, object], seed: int, data: TrainingSet
+    ) -> None:
+        """Tie the checkpoint to all that the iterations depend on, or refuse another fit's."""
+        if self.path is None:
+            return
+        rows = (data.n_given, data.width, data.blocks.sum(_row_checksums, ROWS, POSITIONS))
+        fingerprint = joblib.hash((model, settings, seed, rows))
         if self._fingerprint not in (None, fingerprint):
             raise FormatError(
                 f"{self.path} is the checkpoint of a run with other data, settings or seed; "
                 "delete it or choose another path"
             )
-        self.seed, self._fingerprint = seed, fingerprint
+        self._seed, self._fingerprint = seed, fingerprint
 
-    def append(self, encoder: Affine, record: dict[str, Any]) -> None:
+    def append(self, encoder: Affine, record: Record) -> None:
         if self.path is None:
             return
-        self.iterations.append((encoder, record))
-        encoders, history = zip(*self.iterations, strict=True)
-        weights, biases = map(np.stack, zip(*encoders, strict=True))
-        header = {"seed": self.seed, "fingerprint": self._fingerprint, "history": history}
+        self.encoders.append(encoder)
+        self.records.append(record)
+        weights, biases = map(np.stack, zip(*self.encoders, strict=True))
+        header = {"seed": self._seed, "fingerprint": self._fingerprint, "history": self.records}
         write_archive(self.path, "checkpoint", header, {"weights": weights, "biases": biases})

@@ -1,22 +1,37 @@
 """Passes over a dask.array, in the manner of ParMAC (arXiv:1605.09114): data stays, models move.
 
 Each worker holds one `Shard`, so a pass sends parameters out and one sum back per worker,
-however many rows there are. Shards are results of pure tasks: if a worker dies, the scheduler
-rebuilds its shard elsewhere by replaying them.
+however many rows there are. Shards and their rows' values are results of pure tasks: if a worker
+dies, the scheduler rebuilds them elsewhere by replaying those.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import reduce
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dask
+import dask.array
 import numpy as np
 from dask.sizeof import sizeof
 
 from hashing.rows import Collection
 from hashing.rows.chunked import row_chunks
-from hashing.training.passes import LocalPasses, Passes, Shard, add, allocate
+from hashing.training.blocks import (
+    BlockCall,
+    LocalBlocks,
+    PerRow,
+    RowBlocks,
+    Shard,
+    Total,
+    Values,
+    add,
+    stored_parts,
+)
+from hashing.training.row_store import RowStore, allocate
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _IMBALANCE = 1.25  # a worker keeps the chunks it has up to this multiple of an even share
 
@@ -34,7 +49,7 @@ def _training_rows(chunk: np.ndarray, first_row: int, wanted: np.ndarray | None)
     return chunk if wanted is None else chunk[wanted]
 
 
-def _pieces(X: Any, chosen: np.ndarray | None) -> list[_Piece]:
+def _pieces(X: dask.array.Array, chosen: np.ndarray | None) -> list[_Piece]:
     pieces = []
     for chunk, span in row_chunks(X):
         first, stop, wanted = span.start, span.stop, None
@@ -46,48 +61,24 @@ def _pieces(X: Any, chosen: np.ndarray | None) -> list[_Piece]:
     return pieces
 
 
-class _Held(NamedTuple):
-    """What a worker keeps between passes: a shard, and the sum from the pass that made it."""
-
-    shard: Shard
-    total: Any
-
-
-@sizeof.register(_Held)
-def _bytes_held(held: _Held) -> int:
-    # A true size keeps the scheduler from moving a shard to an idle worker.
-    return sum(map(sizeof, held.shard.rows.parts)) + sum(map(sizeof, held.shard.state.values()))
+# True sizes keep the scheduler from moving a shard's work to an idle worker.
+@sizeof.register(Shard)
+def _bytes_of_rows(shard: Shard) -> int:
+    return sum(map(sizeof, shard.rows.parts))
 
 
-def _assemble(parts: list[np.ndarray], firsts: list[int], n_jobs: int | None) -> _Held:
-    own_firsts = np.cumsum([0, *map(len, parts[:-1])])
-    return _Held(Shard(Collection(parts), (own_firsts, firsts - own_firsts), {}, n_jobs), None)
+@sizeof.register(RowStore)
+def _bytes_of_values(store: RowStore) -> int:
+    return sum(map(sizeof, store.arrays))
 
 
-def _sum(held: _Held, call: Callable[[], tuple[Any, Any]]) -> Any:
-    return held.shard.sum(*call())
+def _assemble(parts: list[np.ndarray], firsts: list[int], n_jobs: int | None) -> Shard:
+    starts = np.cumsum([0, *map(len, parts[:-1])])
+    return Shard(Collection(parts), starts, np.array(firsts), n_jobs)
 
 
-def _update(held: _Held, call: Callable[[], tuple[Any, Any]]) -> _Held:
-    return _Held(*held.shard.updated(*call()))
-
-
-def _total(held: _Held) -> Any:
-    return held.total
-
-
-class _Call:
-    """Hides a pass's arguments from dask, which would search and rebuild any tuple among them."""
-
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self._function, self._args = function, args
-
-    def __call__(self) -> tuple[Any, Any]:
-        return self._function, self._args
-
-
-class ClusterPasses:
-    def __init__(self, client: Any, pieces: list[_Piece]) -> None:
+class ClusterBlocks:
+    def __init__(self, client: "Client", pieces: list[_Piece]) -> None:
         from distributed import wait
 
         self._client = client
@@ -125,21 +116,30 @@ class ClusterPasses:
         used = sorted((w for w in shares if shares[w]), key=lambda w: shares[w][0].first_trained)
         return {worker: shares[worker] for worker in used}
 
-    def _submit(self, task: Callable[..., Any], *args: Any) -> list[Any]:
-        return [self._client.submit(task, shard, *args, pure=False) for shard in self._shards]
+    def _submit(
+        self, task: Callable[..., object], function: Callable[..., object], args: tuple[object, ...]
+    ) -> list["Future"]:
+        call = BlockCall(function, args)
+        return [
+            self._client.submit(task, shard, call, *stored_parts(args, number), pure=False)
+            for number, shard in enumerate(self._shards)
+        ]
 
-    def sum(self, function: Callable[..., Any], *args: Any) -> Any:
-        return reduce(add, self._client.gather(self._submit(_sum, _Call(function, args))))
+    def sum(self, function: Callable[..., Total], *args: object) -> Total:
+        return reduce(add, self._client.gather(self._submit(Shard.sum, function, args)))
 
-    def update(self, function: Callable[..., Any], *args: Any) -> Any:
-        self._shards = self._submit(_update, _Call(function, args))
-        return reduce(add, self._client.gather(self._submit(_total)))
+    def derive(
+        self, function: Callable[..., tuple[Values, Total]], *args: object
+    ) -> tuple[PerRow[Values], Total]:
+        stores = self._submit(Shard.derive, function, args)
+        totals = self._client.map(attrgetter("total"), stores, pure=False)
+        return PerRow(stores), reduce(add, self._client.gather(totals))
 
     def release(self) -> None:
         self._shards = []
 
 
-def _active_client() -> Any:
+def _active_client() -> "Client | None":
     with suppress(ImportError, ValueError):
         from distributed import get_client
 
@@ -148,17 +148,19 @@ def _active_client() -> Any:
 
 
 @contextmanager
-def dask_passes(X: Any, chosen: np.ndarray | None, n_jobs: int | None) -> Iterator[Passes]:
+def dask_blocks(
+    X: dask.array.Array, chosen: np.ndarray | None, n_jobs: int | None
+) -> Iterator[RowBlocks]:
     """Passes over the rows `chosen` of X: on the active Client, or without one in this process."""
     pieces, client = _pieces(X, chosen), _active_client()
     if client is None:
         rows = allocate((sum(piece.size for piece in pieces), X.shape[1]), X.dtype)
         for piece in pieces:
             rows[piece.first_trained : piece.first_trained + piece.size] = piece.rows.compute()
-        yield LocalPasses(Collection([rows], ["X"]), n_jobs)
+        yield LocalBlocks(Collection([rows], ["X"]), n_jobs)
         return
-    passes = ClusterPasses(client, pieces)
+    blocks = ClusterBlocks(client, pieces)
     try:
-        yield passes
+        yield blocks
     finally:
-        passes.release()
+        blocks.release()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hashing.training.affine import Affine
+from hashing.codec import Affine
 
 
 @dataclass(frozen=True)

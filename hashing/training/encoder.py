@@ -8,10 +8,10 @@ from collections import deque
 
 import numpy as np
 
+from hashing.codec import Affine
 from hashing.runtime.jit import frozen, kernel
-from hashing.training.affine import Affine
 from hashing.training.features import Features
-from hashing.training.passes import Block
+from hashing.training.zstep import FreeCodes, RowCodes
 
 _MEMORY = 10
 _ARMIJO = 1e-4
@@ -30,12 +30,12 @@ def _hinge(scores: np.ndarray, bias: np.ndarray, codes: np.ndarray, sums: np.nda
             sums[1, bit] += slope * slope
 
 
-def _loss_and_gradient(block: Block, encoder: Affine) -> np.ndarray:
+def _loss_and_gradient(features: np.ndarray, codes: RowCodes, encoder: Affine) -> np.ndarray:
     """Rows: the gradient of each weight, that of the bias, then twice the loss."""
-    slopes = block["features"] @ encoder.weights
+    slopes = features @ encoder.weights
     sums = np.zeros((2, slopes.shape[1]), np.float32)
-    _hinge(slopes, frozen(encoder.bias), frozen(block["codes"]), sums)
-    return np.vstack([block["features"].T @ slopes, sums], dtype=np.float64)
+    _hinge(slopes, frozen(encoder.bias), frozen(codes.bits), sums)
+    return np.vstack([features.T @ slopes, sums], dtype=np.float64)
 
 
 def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -61,9 +61,11 @@ def with_margin(encoder: Affine, features: Features, spread: float = 2.0) -> Aff
     return Affine.of(encoder.weights * factors, encoder.bias * factors)
 
 
-def fit_encoder(features: Features, start: Affine, svm_c: float, n_steps: int) -> Affine:
-    """Lower ½‖w‖² + C·Σ max(0, 1 − y(w·x + w₀))² for each bit of the state "codes"."""
-    n_rows = features.data.n_rows
+def fit_encoder(
+    features: Features, codes: FreeCodes, start: Affine, svm_c: float, n_steps: int
+) -> Affine:
+    """Lower ½‖w‖² + C·Σ max(0, 1 − y(w·x + w₀))² for each bit of the codes."""
+    blocks, n_rows = features.data.blocks, features.data.n_rows
     ridge = np.append(np.full(len(features.variances), 1 / (2 * svm_c * n_rows)), 0)[:, None]
     whiten = 1 / np.sqrt(np.append(features.variances, 1)[:, None] + ridge)
 
@@ -71,7 +73,8 @@ def fit_encoder(features: Features, start: Affine, svm_c: float, n_steps: int) -
         return Affine.of(point[:-1] * whiten[:-1], point[-1])
 
     def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = features.data.passes.sum(_loss_and_gradient, as_encoder(point)) / n_rows
+        encoder = as_encoder(point)
+        sums = blocks.sum(_loss_and_gradient, features.values, codes.per_row, encoder) / n_rows
         weights = point * whiten
         loss = (sums[-1] + _dots(ridge * weights, weights)) / 2
         return loss, (sums[:-1] + ridge * weights) * whiten

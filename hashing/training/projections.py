@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import linalg
 
+from hashing.codec import Affine
 from hashing.runtime.progress import Progress
-from hashing.training.affine import Affine
 from hashing.training.features import Features
-from hashing.training.passes import Block
 
 ITQ_ITERATIONS = 50
 
@@ -27,8 +26,8 @@ def _nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _align(block: Block, rotation: np.ndarray) -> np.ndarray:
-    leading = block["features"][:, : len(rotation)]
+def _align(features: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    leading = features[:, : len(rotation)]
     signs = np.copysign(np.float32(1), leading @ rotation)
     return (leading.T @ signs).astype(np.float64)
 
@@ -45,7 +44,7 @@ def fit_itq(
     rotation = _nearest_rotation(rng.standard_normal((rank, n_bits)))
     errors = []
     for iteration in range(n_iter):
-        overlap = features.data.passes.sum(_align, rotation.astype(np.float32))
+        overlap = features.data.blocks.sum(_align, features.values, rotation.astype(np.float32))
         rotation = _nearest_rotation(overlap)
         agreement = np.vdot(overlap, rotation) / features.data.n_rows
         errors.append(float(n_bits + features.variances[:rank].sum() - 2 * agreement))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from hashing.codec import Affine, Codec
 from hashing.runtime.progress import Progress
-from hashing.runtime.threads import spans, thread_map
+from hashing.runtime.threads import ceil_div, spans, thread_map
 from hashing.search.euclidean import nearest_rows
-from hashing.training.affine import Affine
-from hashing.training.coder import Coder
+from hashing.training.blocks import ROWS, gather
 from hashing.training.features import Features
 from hashing.training.neighbor_loss import loss_and_gradient
-from hashing.training.passes import Block, gather, sample_rows
+from hashing.training.sampling import sample_rows
 from hashing.training.validation import Validation, neighbors_in_sample
 
 _POOL_ROWS = 100_000  # with n_anchors, this bounds the neighbour search whatever N is
@@ -46,8 +46,8 @@ class RefinementResult:
     best_iteration: int
 
 
-def _base_scores(block: Block, mask: np.ndarray, coder: Coder) -> np.ndarray:
-    return coder.encoder(coder.standardiser.apply(block.rows()[mask]))
+def _base_scores(codec: Codec, rows: np.ndarray) -> np.ndarray:
+    return codec.encoder.scores(codec.standardiser.apply(rows))
 
 
 class _Adam:
@@ -153,7 +153,7 @@ def _clearly_better(precisions: np.ndarray, baseline: np.ndarray) -> bool:
 
 def refine(
     features: Features,
-    base: Coder,
+    base: Codec,
     options: RefinementOptions,
     rng: np.random.Generator,
     n_jobs: int | None,
@@ -167,12 +167,10 @@ def refine(
     held = np.zeros(len(rows), bool)
     held[sample_rows(len(rows), min(_VALIDATION_ROWS, len(rows) // 8), rng)] = True
     pool, queries = (features.of_training_rows(rows[part]) for part in (~held, held))
-    scores = gather(data.passes, rows, _base_scores, base)
+    scores = gather(data.blocks, ROWS, rows, partial(_base_scores, base))
 
-    k, own = (
-        neighbors_in_sample(options.n_neighbors, len(pool), data.n_given),
-        np.full(len(queries), -1),
-    )
+    k = neighbors_in_sample(options.n_neighbors, len(pool), data.n_given)
+    own = np.full(len(queries), -1)
     validation = Validation(pool, queries, own, nearest_rows(pool, queries, k, own, n_jobs), n_jobs)
     baseline = validation.precisions_of_bits(scores[~held] > 0, scores[held] > 0)
     anchors = sample_rows(len(pool), options.n_anchors, rng)
@@ -187,7 +185,7 @@ def refine(
         {"step": 0, "loss": None, "validation_precision": float(baseline.mean()), "time": 0.0}
     ]
     best, best_iteration = None, 0
-    for stretch in spans(n_steps, -(-n_steps // _VALIDATIONS)):
+    for stretch in spans(n_steps, ceil_div(n_steps, _VALIDATIONS)):
         began, losses = perf_counter(), []
         for step in range(stretch.start, stretch.stop):
             phase = step / n_steps

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hashing.evaluation.precision import hamming_precisions
-from hashing.rows import Collection
+from hashing.codec import Affine, Codec
+from hashing.rows import Collection, Rows
+from hashing.rows.chunked import take_rows
 from hashing.search.euclidean import nearest_rows
-from hashing.training.affine import Affine
+from hashing.search.exact import nearest_with_ties
+from hashing.search.precision import hamming_precisions
 from hashing.training.features import Features
-from hashing.training.passes import sample_rows
+from hashing.training.sampling import sample_rows
 
 DATABASE_ROWS = 20_000
 _FEWEST_NEIGHBORS = 10
+_SCORE_QUERIES = 1000
+_SCORE_NEIGHBORS = 100
 
 
 def neighbors_in_sample(n_neighbors: int, n_sampled: int, n_given: int) -> int:
@@ -66,3 +70,17 @@ def sample_validation(
     given = np.vstack([features.of_new_rows(queries.read(block)) for block in queries.blocks()])
     own = np.full(len(given), -1)
     return Validation(database, given, own, nearest_rows(database, given, k, own, n_jobs), n_jobs)
+
+
+def precision_among(given: Rows, codec: Codec, n_jobs: int | None) -> float:
+    """Of Hamming search by some rows for their true neighbours among the others."""
+    if len(given) < 2:
+        raise ValueError(f"too few rows: a score needs at least 2, but got {len(given)}")
+    rng = np.random.default_rng(0)
+    rows = take_rows(given, sample_rows(len(given), DATABASE_ROWS, rng))
+    own = sample_rows(len(rows), _SCORE_QUERIES, rng)
+    k = neighbors_in_sample(_SCORE_NEIGHBORS, len(rows), len(given))
+    nearest = nearest_with_ties(rows, rows.subset(own), k + 1, codec.metric, n_jobs)
+    truth = [found.ids[found.ids != row][:k] for found, row in zip(nearest, own, strict=True)]
+    codes = codec.encode(rows, n_jobs)
+    return float(hamming_precisions(codes, codes[own], np.array(truth), own, n_jobs).mean())

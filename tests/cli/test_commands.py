@@ -158,7 +158,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 append = Checkpoint.append
 def append_then_stop(self, *args):
     append(self, *args)
-    if len(self.iterations) == 4:
+    if len(self.records) == 4:
         os.kill(os.getpid(), {stop:d})
 Checkpoint.append = append_then_stop
 main()"""
@@ -171,5 +171,5 @@ main()"""
     assert sorted(os.listdir()) == ["base.npy", "model.npz", "queries.npy", "state.npz"]
     assert "Resuming" in run(command).stderr
     np.testing.assert_array_equal(
-        load("out.npz").coder_.encoder.weights, model.coder_.encoder.weights
+        load("out.npz").codec_.encoder.weights, model.codec_.encoder.weights
     )

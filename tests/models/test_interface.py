@@ -146,7 +146,7 @@ def test_sample_of_sorted_rows_is_uniform():
     X = np.repeat(np.eye(4), 5000, axis=0)
     model = ITQ(4, max_samples=1000, random_state=0).fit(X)
     assert model.n_samples_ == 1000
-    np.testing.assert_allclose(model.coder_.standardiser.mean, 0.25, atol=0.05)
+    np.testing.assert_allclose(model.codec_.standardiser.mean, 0.25, atol=0.05)
 
 
 def test_wide_sparse_data_is_never_densified_whole():
@@ -167,7 +167,7 @@ def test_wide_sparse_data_is_never_densified_whole():
 def test_a_code_does_not_depend_on_its_batch():
     rng = np.random.default_rng(0)
     model = LSH(8, random_state=0).fit(np.vstack([np.eye(200), -np.eye(200)]))
-    normals = np.linalg.qr(model.coder_.encoder.weights.astype(float))[0]
+    normals = np.linalg.qr(model.codec_.encoder.weights.astype(float))[0]
     X = rng.standard_normal((300, 200))
     X -= X @ normals @ normals.T  # on every hyperplane, where rounding decides
     np.testing.assert_array_equal(model.encode(X), np.vstack([model.encode(x[None]) for x in X]))

@@ -48,7 +48,7 @@ def test_refinement_finds_better_neighbours(digits, base):
     X, Q = digits
     template = base(16)
     refined = NeighborRefiner(template, n_neighbors=30, random_state=0).fit(X)
-    assert not hasattr(template, "coder_")
+    assert not hasattr(template, "codec_")
     np.testing.assert_array_equal(
         refined.base_model_.encode(Q), base(16, random_state=0).fit(X).encode(Q)
     )

@@ -6,17 +6,18 @@ from sklearn.decomposition import PCA
 from sklearn.svm import LinearSVC
 
 from hashing import ITQ, LSH, BinaryAutoencoder, BinaryFactorAnalysis, ThresholdedPCA, load
+from hashing.codec import Affine
+from hashing.codec.zstep import ZStep, ZStepOptions
 from hashing.evaluation import evaluate, reconstruction_error
 from hashing.io import FormatError
-from hashing.models.run import training_set
 from hashing.rows import as_collection
 from hashing.training import features as features_module
-from hashing.training import passes
-from hashing.training.affine import Affine
+from hashing.training import row_store
 from hashing.training.decoder import CodeMoments
 from hashing.training.encoder import fit_encoder
 from hashing.training.features import fit_features
-from hashing.training.zstep import ZStep, ZStepOptions
+from hashing.training.training_set import training_set
+from hashing.training.zstep import given_codes
 
 
 def column(model, name):
@@ -49,8 +50,8 @@ def test_encoder_matches_liblinear(digits):
     codes = (noisy > 8).astype(np.uint8)
     with training_set(as_collection(X), "euclidean", None, 0, 1) as data:
         features = fit_features(data, 30)
-        data.passes.update(lambda block: ({"codes": codes[block.positions()]}, 0))
-        encoder = fit_encoder(features, Affine.of(np.zeros((30, 3))), 2.0, 60)
+        start = Affine.of(np.zeros((30, 3)))
+        encoder = fit_encoder(features, given_codes(features, codes), start, 2.0, 60)
         F = features.of_training_rows(np.arange(len(X)))
     for bit in range(3):
         svm = LinearSVC(C=2.0, dual=False, tol=1e-9, intercept_scaling=100).fit(F, codes[:, bit])
@@ -155,8 +156,8 @@ def test_thresholded_pca_matches_scikit_learn(monkeypatch, widest):
 
 
 def test_state_on_disk_gives_the_same_model(monkeypatch, model, digits):
-    monkeypatch.setattr(passes, "STATE_BUDGET", 0)
-    assert not passes.allocate((3, 3), np.float32).flags.owndata
+    monkeypatch.setattr(row_store, "STATE_BUDGET", 0)
+    assert not row_store.allocate((3, 3), np.float32).flags.owndata
     spilled = BinaryAutoencoder(20, random_state=0).fit(digits[0])
     np.testing.assert_array_equal(spilled.encode(digits[1]), model.encode(digits[1]))
 
@@ -178,6 +179,6 @@ def test_resuming_ends_with_the_same_model(kind, digits, tmp_path):
     with pytest.raises(FormatError, match="other data, settings or seed"):
         kind(16, random_state=3).fit(X[1:], checkpoint=path)
     resumed, straight = kind(16).fit(X, checkpoint=path), kind(16, random_state=3).fit(X)
-    np.testing.assert_array_equal(resumed.coder_.encoder.weights, straight.coder_.encoder.weights)
+    np.testing.assert_array_equal(resumed.codec_.encoder.weights, straight.codec_.encoder.weights)
     np.testing.assert_array_equal(column(resumed, "objective"), column(straight, "objective"))
     assert kind(16).fit(X, checkpoint=path).history_[1:] == resumed.history_[1:]  # not redone

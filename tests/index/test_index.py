@@ -2,11 +2,14 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
 from hashing import ITQ, BinaryFactorAnalysis, BinaryIndex, hamming_search, load
 from hashing.evaluation import evaluate, exact_neighbors, score_results
+from hashing.index import binary_index, contents
+from hashing.rows import as_collection
 
 RANKINGS = ["hamming", "decoder"]
 
@@ -148,3 +151,61 @@ def test_refusals_leave_the_index_whole(model, digits):
             call()
     assert index.ids.tolist() == list("abcd")
     assert len(index) == 4
+
+
+def test_refitting_the_indexs_own_model_changes_nothing(digits, tmp_path):
+    X, Q = digits
+    index = BinaryIndex(ITQ(16, random_state=0).fit(X)).add(X)
+    index.model.set_params(random_state=1).fit(X)
+    index.save(tmp_path / "index.npz")
+    np.testing.assert_array_equal(load(tmp_path / "index.npz").search(Q), index.search(Q))
+
+
+@pytest.mark.parametrize("ranking", RANKINGS)
+def test_several_segments_search_as_one(model, digits, ranking, monkeypatch):
+    monkeypatch.setattr(contents, "_SHORTEST", 1)
+    monkeypatch.setattr(binary_index, "_QUERY_VALUES", 64 * 70)
+    X, Q = digits
+    index = BinaryIndex(model, ranking)
+    for part in np.split(X, [1300, 1550, 1590]):
+        index.add(part)
+    assert len(index._contents.segments) == 4
+    apart = index.search(Q, 30)
+    assert len(index.codes) == len(X)  # which joins them
+    np.testing.assert_array_equal(apart, index.search(Q, 30))
+
+
+@pytest.mark.parametrize("ranking", RANKINGS)
+def test_a_ranker_keeps_to_the_allowed_rows(model, digits, ranking):
+    X, Q = digits
+    index, allowed = BinaryIndex(model, ranking).add(X), np.arange(len(X)) % 7 == 3
+    queries = index.ranker.prepare(as_collection(Q[:9]), 1)
+    everything = index.search(Q[:9], len(X))[1]
+    expected = everything[allowed[everything]].reshape(9, -1)[:, :5]
+    found = index.ranker.best(index.segment(), queries, 5, 1, allowed)[1]
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("rows", [3, -1, [5, 5, -2], [], slice(9, 2, -3), np.arange(20) % 3 == 0])
+def test_reconstruct_selects_as_numpy_does(model, digits, rows):
+    X = digits[0][:20]
+    index, decoded = BinaryIndex(model).add(X), model.inverse_transform(model.transform(X))
+    np.testing.assert_allclose(index.reconstruct(rows), np.atleast_2d(decoded[rows]), atol=1e-4)
+    with pytest.raises(IndexError):
+        index.reconstruct([20])
+
+
+def test_columns_are_checked_by_name_after_loading(digits, tmp_path):
+    frame = pd.DataFrame(digits[1]).add_prefix("x")
+    BinaryIndex(ITQ(8).fit(frame)).add(frame.astype("Int64")).save(tmp_path / "index.npz")
+    index = BinaryIndex.load(tmp_path / "index.npz")
+    assert (index.search(frame, 1)[0] == 0).all()
+    for wrong, message in [
+        (frame.iloc[:, ::-1], "has them in another"),
+        (frame.rename(columns={"x7": "y"}), "lacks 'x7'"),
+        (frame.astype("Int64").mask(frame > 15), "missing|NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            index.search(wrong)
+    with pytest.warns(UserWarning, match="feature names"):
+        index.search(digits[1])

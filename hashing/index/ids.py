@@ -1,11 +1,12 @@
-"""The rows of an index: columns that grow at the end, and the user's ids."""
+"""The user's ids: checked, held in a column that grows at the end, and saved."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hashing.io.archive import expect
+from hashing.io.archive import Arrays, expect
+from hashing.runtime.arguments import check_choice
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Column:
         return Column(buffer, size)
 
 
-def check_ids(ids: Any, n_rows: int) -> np.ndarray:
+def check_ids(ids: Iterable[int | str], n_rows: int) -> np.ndarray:
     """A copy of the user's ids, as int64 or as an object array of str."""
     array = np.asarray(ids) if hasattr(ids, "dtype") else np.array(list(ids), dtype=object)
     if array.shape != (n_rows,):
@@ -50,16 +51,23 @@ def check_ids(ids: Any, n_rows: int) -> np.ndarray:
     raise ValueError("ids must be all integers or all strings")
 
 
-def ids_as_arrays(ids: np.ndarray) -> dict[str, np.ndarray]:
-    """Text becomes UTF-8 bytes and their end offsets, which needs no pickle and no padding."""
-    if ids.dtype != object:
-        return {"ids": ids}
+def kind_of(ids: np.ndarray | None) -> str:
+    return "no" if ids is None else "text" if ids.dtype == object else "integer"
+
+
+def describe_ids(ids: np.ndarray | None) -> tuple[str, Arrays]:
+    """Their kind and arrays. Text becomes UTF-8 and end offsets, with no pickle and no padding."""
+    if ids is None or ids.dtype != object:
+        return kind_of(ids), {} if ids is None else {"ids": ids}
     encoded = [text.encode(errors="surrogatepass") for text in ids]
     ends = np.cumsum([len(text) for text in encoded], dtype=np.int64)
-    return {"id_text": np.frombuffer(b"".join(encoded), np.uint8), "id_ends": ends}
+    return "text", {"id_text": np.frombuffer(b"".join(encoded), np.uint8), "id_ends": ends}
 
 
-def ids_from_arrays(arrays: dict[str, np.ndarray], kind: str, n_rows: int) -> np.ndarray:
+def restore_ids(kind: str, arrays: Arrays, n_rows: int) -> np.ndarray | None:
+    """The inverse of `describe_ids`."""
+    if check_choice("ids", kind, ("no", "integer", "text")) == "no":
+        return None
     if kind == "integer":
         return expect(arrays, "ids", (n_rows,), np.int64)
     ends = expect(arrays, "id_ends", (n_rows,), np.int64).tolist()

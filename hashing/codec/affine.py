@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hashing.io.archive import Arrays, expect
+
 
 class Affine(NamedTuple):
     """rows ↦ rows @ weights + bias, in float32."""
@@ -24,3 +26,13 @@ class Affine(NamedTuple):
     def bits(self, rows: np.ndarray) -> np.ndarray:
         """step(rows @ weights + bias) as uint8."""
         return (self(rows) > 0).view(np.uint8)
+
+    def arrays(self, name: str) -> Arrays:
+        """As a file holds it."""
+        return {f"{name}_weights": self.weights, f"{name}_bias": self.bias}
+
+    @classmethod
+    def restore(cls, arrays: Arrays, name: str, n_inputs: int, n_outputs: int | None) -> "Affine":
+        """The inverse of `arrays`, checked against the sizes that are known."""
+        bias = expect(arrays, f"{name}_bias", (n_outputs,), np.float32)
+        return cls.of(expect(arrays, f"{name}_weights", (n_inputs, len(bias)), np.float32), bias)

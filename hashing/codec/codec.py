@@ -1,0 +1,133 @@
+"""The codec of a model: vectors to codes and back."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from hashing.codec.affine import Affine
+from hashing.codec.blockwise import cached_rows, map_blocks
+from hashing.codec.encoder import AffineEncoder, Encoder
+from hashing.io.archive import Arrays, Header, expect, pickle_state, unpickle_state
+from hashing.rows import Collection, Metric, Rows, Schema, Standardiser
+from hashing.rows.chunked import map_rows
+from hashing.runtime.arguments import check_number
+from hashing.runtime.pickling import PickledByName
+from hashing.runtime.progress import Progress, silent
+from hashing.search.packing import code_bytes
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+
+def describe_input(standardiser: Standardiser, schema: Schema) -> tuple[Header, Arrays]:
+    """How a codec takes its vectors, as a file holds it."""
+    header: Header = {"metric": standardiser.metric.name, "scale": standardiser.scale}
+    if schema.names is not None:
+        header["feature_names"] = list(schema.names)
+    return header, {"mean": standardiser.mean}
+
+
+def restore_input(header: Header, arrays: Arrays, prefix: str = "") -> tuple[Standardiser, Schema]:
+    """The inverse of `describe_input`."""
+    mean = expect(arrays, prefix + "mean", (None,), np.float64)
+    names = tuple(header["feature_names"]) if "feature_names" in header else None
+    standardiser = Standardiser(mean, check_number("scale", header["scale"]), header["metric"])
+    return standardiser, Schema(len(mean), names)
+
+
+@dataclass(frozen=True, eq=False)
+class Codec(PickledByName):
+    """Everything that using a model takes, without scikit-learn.
+
+    Parameters
+    ----------
+    standardiser : Standardiser
+        Holds the metric. The encoder and the decoders work on its output.
+    schema : Schema
+        The columns that vectors must have.
+    encoder : Encoder
+    decoder : Affine
+        From (n, n_bits) to (n, d), fitted to the encoder's codes.
+    free_decoder : Affine
+        The same for codes that a Z-step chooses; it differs only where training kept such codes.
+    """
+
+    standardiser: Standardiser = field(repr=False)
+    schema: Schema
+    encoder: Encoder = field(repr=False)
+    decoder: Affine = field(repr=False)
+    free_decoder: Affine = field(repr=False)
+
+    @property
+    def metric(self) -> Metric:
+        return self.standardiser.metric
+
+    @property
+    def n_bits(self) -> int:
+        return self.encoder.n_bits
+
+    @overload
+    def encode(
+        self, rows: Collection, n_jobs: int | None, progress: Progress = silent
+    ) -> np.ndarray: ...
+
+    @overload
+    def encode(self, rows: "Array", n_jobs: int | None, progress: Progress = silent) -> "Array": ...
+
+    def encode(
+        self, rows: Rows, n_jobs: int | None, progress: Progress = silent
+    ) -> "np.ndarray | Array":
+        """(n, d) to the packed codes h(x), (n, n_bytes) uint8; lazy for a dask.array."""
+        n_bytes = code_bytes(self.n_bits)
+        if not isinstance(rows, Collection):
+            return map_rows(rows, self.encode, n_bytes, np.uint8)
+        codes = np.empty((len(rows), n_bytes), np.uint8)
+
+        def encode_block(block: slice, standardised: np.ndarray) -> None:
+            codes[block] = np.packbits(self.encoder.bits(standardised), axis=1)
+
+        block_rows = cached_rows(self.schema.width)
+        map_blocks(encode_block, rows, self.standardiser, block_rows, n_jobs, progress)
+        return codes
+
+    def decode(self, bits: np.ndarray) -> np.ndarray:
+        """(n, n_bits) of 0 and 1 to (n, d) float64 in the user's units."""
+        return self.standardiser.undo(self.decoder(bits))
+
+    def describe(self) -> tuple[Header, Arrays]:
+        """As a file holds it."""
+        header, arrays = describe_input(self.standardiser, self.schema)
+        arrays |= self.encoder.arrays()
+        arrays |= self.decoder.arrays("decoder")
+        arrays |= self.free_decoder.arrays("free_decoder")
+        return header, arrays
+
+    @classmethod
+    def restore(cls, header: Header, arrays: Arrays, prefix: str = "") -> "Codec":
+        """The inverse of `describe`, for arrays whose names have `prefix` in front."""
+        standardiser, schema = restore_input(header, arrays, prefix)
+        encoder = AffineEncoder(*Affine.restore(arrays, prefix + "encoder", schema.width, None))
+        if encoder.n_bits == 0 or schema.width == 0:
+            raise ValueError("the encoder is empty")
+        decoder, free_decoder = (
+            Affine.restore(arrays, prefix + name, encoder.n_bits, schema.width)
+            for name in ("decoder", "free_decoder")
+        )
+        return cls(standardiser, schema, encoder, decoder, free_decoder)
+
+    def __getstate__(self) -> dict[str, object]:
+        return pickle_state(*self.describe())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        described = unpickle_state(state) if "format_version" in state else _from_fields(state)
+        vars(self).update(vars(self.restore(*described)))
+
+
+def _from_fields(state: dict[str, Any]) -> tuple[Header, Arrays]:
+    """Release 0.1 pickled the fields themselves, with the metric as its name."""
+    standardiser = state["standardiser"]
+    arrays = {"mean": standardiser.mean}
+    for name in ("encoder", "decoder", "free_decoder"):
+        arrays |= state[name].arrays(name)
+    return {"metric": standardiser.metric, "scale": standardiser.scale}, arrays

@@ -1,0 +1,76 @@
+"""How well codes reconstruct their rows, measured in the pass that codes them."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from hashing.codec.blockwise import map_blocks
+from hashing.index.model_rankers import HammingRanker
+from hashing.index.origin import Model, codec_of
+from hashing.index.ranker import Ranker, Stored
+from hashing.rows import Collection, Rows, Vectors
+from hashing.rows.chunked import for_each_part
+from hashing.runtime.progress import Progress, silent
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    """Over standardised rows x and their decoded vectors; they combine across blocks by `+`."""
+
+    n_rows: int
+    squared_error: float
+    squared_norm: float
+    total: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, decoded: np.ndarray) -> "ErrorSums":
+        error, norm = (np.einsum("ij,ij->i", x, x).sum(dtype=float) for x in (rows - decoded, rows))
+        return cls(len(rows), error, norm, rows.sum(axis=0, dtype=float))
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
+
+    def mean_error(self, scale: float) -> float:
+        """Mean ‖x − f(z)‖² in the data's units."""
+        return float(self.squared_error / self.n_rows) * scale * scale
+
+    def relative_error(self) -> float:
+        """The same as a share of the variance."""
+        spread = self.squared_norm - self.total @ self.total / self.n_rows
+        return float(self.squared_error / spread) if spread > 0 else np.inf
+
+
+def _combined(parts: list[tuple[Stored, ErrorSums]]) -> tuple[Stored, ErrorSums]:
+    segments, sums = zip(*parts, strict=True)
+    return segments[0].join(segments), reduce(add, sums)
+
+
+def _measure_part(
+    ranker: Ranker[Stored], rows: Collection, n_jobs: int | None, progress: Progress
+) -> tuple[Stored, ErrorSums]:
+    def measure(block: slice, standardised: np.ndarray) -> tuple[Stored, ErrorSums]:
+        segment = ranker.code(standardised)
+        return segment, ErrorSums.of(standardised, ranker.decode(segment))
+
+    return _combined(
+        map_blocks(measure, rows, ranker.standardiser, ranker.block_rows, n_jobs, progress)
+    )
+
+
+def encode_and_measure(
+    ranker: Ranker[Stored], rows: Rows, n_jobs: int | None, progress: Progress = silent
+) -> tuple[Stored, ErrorSums]:
+    """The rows as an index would keep them, and the error of that."""
+    if len(rows) == 0:
+        raise ValueError("there are no rows to evaluate")
+    parts = for_each_part(rows, partial(_measure_part, ranker), n_jobs, progress)
+    return _combined([part for _, part in parts])
+
+
+def reconstruction_error(model: Model, X: Vectors, *, relative: bool = False) -> float:
+    """Mean ‖x − f(h(x))‖² over the (n, d) rows of X; if `relative`, as a share of the variance."""
+    codec, n_jobs = codec_of(model), getattr(model, "n_jobs", None)
+    _, sums = encode_and_measure(HammingRanker(codec), codec.schema.rows(X), n_jobs)
+    return sums.relative_error() if relative else sums.mean_error(codec.standardiser.scale)

@@ -1,0 +1,127 @@
+"""The two rankings of a model's codes: by Hamming distance, and by decoded vectors."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hashing.codec import Affine, Codec
+from hashing.codec.blockwise import cached_rows
+from hashing.index.ranker import Ranker
+from hashing.index.segment import FlatSegment
+from hashing.io.archive import Arrays, expect
+from hashing.rows import Collection
+from hashing.runtime.arguments import check_choice, check_number
+from hashing.runtime.progress import Progress
+from hashing.search.decoder_scan import DecoderScan
+from hashing.search.hamming import hamming_scorer, hamming_search
+from hashing.search.packing import code_bytes
+from hashing.search.topk import Neighbors
+
+if TYPE_CHECKING:
+    from hashing.codec.zstep import ZStep
+
+_NO_NORMS = np.empty(0, np.float32)
+_TABU_STEPS_PER_BIT = 4
+_MOST_TABU_STEPS = 512
+
+
+class _ModelRanker(Ranker[FlatSegment]):
+    _norms_per_row: int
+
+    def __init__(self, codec: Codec, decoder: Affine) -> None:
+        super().__init__(codec.standardiser, codec.schema)
+        self.codec, self._decoder = codec, decoder
+
+    def empty(self) -> FlatSegment:
+        return FlatSegment(np.empty((0, code_bytes(self.codec.n_bits)), np.uint8), _NO_NORMS)
+
+    def restore(self, arrays: Arrays) -> FlatSegment:
+        codes = expect(arrays, "codes", (None, code_bytes(self.codec.n_bits)), np.uint8)
+        norms = expect(arrays, "norms", (len(codes) * self._norms_per_row,), np.float32)
+        return FlatSegment(codes, norms)
+
+    def decode(self, segment: FlatSegment) -> np.ndarray:
+        return self._decoder(np.unpackbits(segment.codes, axis=1, count=self.codec.n_bits))
+
+
+class HammingRanker(_ModelRanker):
+    """Compares the encoder's codes of the query and of each row."""
+
+    name = "hamming"
+    _norms_per_row = 0
+
+    def __init__(self, codec: Codec, residual_weight: float = 0.0) -> None:
+        if residual_weight:
+            raise ValueError("a residual weight needs the ranking 'decoder'")
+        super().__init__(codec, codec.decoder)
+        self.block_rows = cached_rows(codec.schema.width)
+
+    def code(self, standardised: np.ndarray) -> FlatSegment:
+        return FlatSegment(np.packbits(self.codec.encoder.bits(standardised), axis=1), _NO_NORMS)
+
+    def encode(self, rows: Collection, n_jobs: int | None, progress: Progress) -> FlatSegment:
+        return FlatSegment(self.codec.encode(rows, n_jobs, progress), _NO_NORMS)  # with no copy
+
+    def prepare(self, queries: Collection, n_jobs: int | None) -> np.ndarray:
+        return self.codec.encode(queries, n_jobs)
+
+    def scan(
+        self, segment: FlatSegment, queries: np.ndarray, k: int, n_jobs: int | None
+    ) -> Neighbors:
+        return hamming_search(segment.codes, queries, k, n_jobs=n_jobs)
+
+    def scorer(self, segment: FlatSegment) -> Callable[[np.ndarray], np.ndarray]:
+        return hamming_scorer(segment.codes)
+
+    def distances(self, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+
+class DecoderRanker(_ModelRanker):
+    """Stores the code that reconstructs each row best, and compares the real query with that."""
+
+    name = "decoder"
+    _norms_per_row = 1
+
+    def __init__(self, codec: Codec, residual_weight: float = 0.0) -> None:
+        super().__init__(codec, codec.free_decoder)
+        self.residual_weight = residual_weight
+        self._scan = DecoderScan(*codec.free_decoder)
+
+    @cached_property
+    def _z_step(self) -> "ZStep":
+        from hashing.codec.zstep import ZStep, ZStepOptions  # a search need not load the solver
+
+        tabu_steps = min(_TABU_STEPS_PER_BIT * self.codec.n_bits, _MOST_TABU_STEPS)
+        return ZStep(self._decoder, 0.0, ZStepOptions(tabu_steps=tabu_steps))
+
+    def code(self, standardised: np.ndarray) -> FlatSegment:
+        bits, _ = self._z_step.solve(standardised, self.codec.encoder.bits(standardised))
+        codes = np.packbits(bits, axis=1)
+        norms = self._scan.norms(codes)
+        if self.residual_weight:
+            gaps = standardised - self._decoder(bits)
+            norms += self.residual_weight * np.einsum("ij,ij->i", gaps, gaps)
+        return FlatSegment(codes, norms)
+
+    def prepare(self, queries: Collection, n_jobs: int | None) -> np.ndarray:
+        return self.standardiser.read(queries, slice(0, len(queries)))
+
+    def scan(
+        self, segment: FlatSegment, queries: np.ndarray, k: int, n_jobs: int | None
+    ) -> Neighbors:
+        return self._scan.search(segment.codes, segment.norms, queries, k, n_jobs)
+
+    def scorer(self, segment: FlatSegment) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(self._scan.scores, segment.codes, segment.norms)
+
+
+_RANKERS = {"hamming": HammingRanker, "decoder": DecoderRanker}
+
+
+def model_ranker(codec: Codec, ranking: str, residual_weight: float) -> Ranker[FlatSegment]:
+    """The ranker that the user's arguments name."""
+    kind = _RANKERS[check_choice("ranking", ranking, _RANKERS)]
+    return kind(codec, check_number("residual_weight", residual_weight, allow_zero=True))

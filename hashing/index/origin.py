@@ -1,0 +1,50 @@
+"""The model behind an index, held without importing scikit-learn unless it came from there."""
+
+from copy import copy
+from typing import TYPE_CHECKING, TypeAlias
+
+from hashing.codec import Codec, SavedModel
+from hashing.io.archive import Arrays, Header, damage_reported
+
+if TYPE_CHECKING:
+    from hashing.models import HashingModel
+
+Model: TypeAlias = "HashingModel | SavedModel"
+
+
+def check_model(model: Model) -> Model:
+    """A copy of a fitted model, which refitting the original cannot change."""
+    if isinstance(model, SavedModel):
+        return model
+    from sklearn.utils.validation import check_is_fitted
+
+    from hashing.models import HashingModel
+
+    if not isinstance(model, HashingModel):
+        raise TypeError(f"model must be a fitted hashing model, not {type(model).__name__}")
+    check_is_fitted(model)
+    return copy(model)
+
+
+def codec_of(model: Model) -> Codec:
+    """Of a fitted model, or of a wrapper that passes its attributes on."""
+    return (model if hasattr(model, "codec_") else check_model(model)).codec_
+
+
+def as_estimator(model: Model, source: str = "the saved model") -> "HashingModel":
+    """A new estimator; `source` is what an error calls the file."""
+    if not isinstance(model, SavedModel):
+        return copy(model)
+    from hashing.models.archiving import restore_model
+
+    with damage_reported(source):
+        return restore_model(model.header, model.arrays)
+
+
+def describe(model: Model) -> tuple[Header, Arrays]:
+    """As a file holds it."""
+    if isinstance(model, SavedModel):
+        return model.header, model.arrays
+    from hashing.models.archiving import describe_model
+
+    return describe_model(model)

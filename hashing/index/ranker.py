@@ -1,0 +1,91 @@
+"""What an index asks of a ranking."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from hashing.codec.blockwise import map_blocks
+from hashing.index.segment import Segment
+from hashing.io.archive import Arrays
+from hashing.rows import Collection, Schema, Standardiser
+from hashing.runtime.progress import Progress
+from hashing.search.topk import Neighbors
+
+Stored = TypeVar("Stored", bound=Segment)
+
+
+class Ranker(ABC, Generic[Stored]):
+    """Turns vectors into segments, and finds the best rows of a segment. Lower scores win.
+
+    It holds no rows and never changes, so threads and workers can share it.
+    """
+
+    name: str
+    block_rows = 512
+    """How many rows to give `code` at once."""
+    residual_weight = 0.0
+    """The multiple of a row's own squared error that its score includes."""
+
+    def __init__(self, standardiser: Standardiser, schema: Schema) -> None:
+        self.standardiser, self.schema = standardiser, schema
+
+    @abstractmethod
+    def empty(self) -> Stored:
+        """A segment of no rows."""
+
+    @abstractmethod
+    def restore(self, arrays: Arrays) -> Stored:
+        """The inverse of `Segment.arrays`; a ValueError if they do not suit this ranker."""
+
+    @abstractmethod
+    def code(self, standardised: np.ndarray) -> Stored:
+        """One block of rows, (n, d) float32."""
+
+    @abstractmethod
+    def decode(self, segment: Stored) -> np.ndarray:
+        """Its rows as standardised vectors, (n, d) float32."""
+
+    @abstractmethod
+    def prepare(self, queries: Collection, n_jobs: int | None) -> np.ndarray:
+        """One row for each query, as `scan` and `scorer` take it."""
+
+    @abstractmethod
+    def scan(self, segment: Stored, queries: np.ndarray, k: int, n_jobs: int | None) -> Neighbors:
+        """Scores and rows, each (m, min(k, n)), best first; ties go to the earlier row."""
+
+    @abstractmethod
+    def scorer(self, segment: Stored) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from one prepared query to (n,) numbers that order rows as `scan` does."""
+
+    def distances(self, scores: np.ndarray) -> np.ndarray:
+        """What the user sees of the scores from `scan`."""
+        return self.standardiser.metric.distances(scores, self.standardiser.scale)
+
+    def encode(self, rows: Collection, n_jobs: int | None, progress: Progress) -> Stored:
+        """`code` for any number of the user's vectors."""
+        parts = map_blocks(
+            lambda _, standardised: self.code(standardised),
+            rows,
+            self.standardiser,
+            self.block_rows,
+            n_jobs,
+            progress,
+        )
+        return self.empty().join(parts)
+
+    def best(
+        self,
+        segment: Stored,
+        queries: np.ndarray,
+        k: int,
+        n_jobs: int | None,
+        allowed: np.ndarray | None = None,
+    ) -> Neighbors:
+        """`scan` among the rows that the (n,) mask `allowed` leaves; None allows all."""
+        if allowed is None:
+            return self.scan(segment, queries, k, n_jobs)
+        rows = np.flatnonzero(allowed)
+        scores, found = self.scan(segment.take(rows), queries, k, n_jobs)
+        return scores, rows[found]

@@ -1,0 +1,121 @@
+"""Running the MAC loop: its start, history, checkpoints and stopping."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hashing.codec import Affine
+from hashing.codec.zstep import ZStep, ZStepOptions
+from hashing.training.encoder import fit_encoder, with_margin
+from hashing.training.features import Features
+from hashing.training.history import Record, Recorder
+from hashing.training.job import TrainingJob
+from hashing.training.mac import Iterate, Steps, mac
+from hashing.training.validation import Validation
+from hashing.training.zstep import FreeCodes, given_codes, hashed_codes, improve_codes
+
+_FIRST_FIT_STEPS = 40  # given codes have no encoder to start from
+
+StoppingRule = Callable[[Record], bool]
+
+
+def codes_match_encoder(record: Record) -> bool:
+    """The autoencoder's rule. At μ = 0 nothing ties Z to h(X), so they must also be at rest."""
+    return record["bits_mismatched"] == 0 and (record["mu"] > 0 or record["bits_changed"] == 0)
+
+
+def codes_settle(most_changes: float) -> StoppingRule:
+    """The rule of factor analysis."""
+    return lambda record: record["bits_changed"] <= most_changes
+
+
+@dataclass(frozen=True)
+class StepOptions:
+    z_step: ZStepOptions
+    svm_c: float
+    svm_steps: int
+    mu_unit: float | None  # None: trace(CᵀC)/L of the current decoder
+
+
+@dataclass(frozen=True)
+class Stopping:
+    finished: StoppingRule
+    keep_best: bool  # the iterate of best validation precision, rather than the last
+    patience: int | None
+
+
+@dataclass(frozen=True)
+class MacResult:
+    encoder: Affine  # of standardised rows, from the best iteration
+    codes: FreeCodes  # from the last
+    history: list[Record]
+    best_iteration: int
+
+
+def _steps(features: Features, options: StepOptions, saved: Sequence[Affine]) -> Steps:
+    """The encoders `saved` in a checkpoint stand in for the first encoder fits."""
+    replayed = iter(saved)
+
+    def decoder_step(codes: FreeCodes) -> Affine:
+        return codes.moments.fit_decoder()
+
+    def z_step(codes: FreeCodes, decoder: Affine, encoder: Affine, mu: float) -> FreeCodes:
+        unit = options.mu_unit or float(np.square(decoder.weights).sum()) / len(decoder.weights)
+        return improve_codes(features, codes, ZStep(decoder, mu * unit, options.z_step), encoder)
+
+    def encoder_step(codes: FreeCodes, encoder: Affine) -> Affine:
+        return next(replayed, None) or fit_encoder(
+            features, codes, encoder, options.svm_c, options.svm_steps
+        )
+
+    return Steps(decoder_step, z_step, encoder_step)
+
+
+def _first_iterate(features: Features, start: Affine | np.ndarray, svm_c: float) -> Iterate:
+    if isinstance(start, Affine):
+        encoder = with_margin(start, features)
+        codes = hashed_codes(features, encoder)
+    else:
+        codes = given_codes(features, start)
+        zero = Affine.of(np.zeros((len(features.variances), start.shape[1])))
+        encoder = fit_encoder(features, codes, zero, svm_c, _FIRST_FIT_STEPS)
+    return Iterate(0.0, encoder, codes.moments.fit_decoder(), codes)
+
+
+def train_autoencoder(
+    job: TrainingJob,
+    features: Features,
+    start: Affine | np.ndarray,
+    schedule: Sequence[float],
+    options: StepOptions,
+    stopping: Stopping,
+    validation: Validation | None,
+) -> MacResult:
+    """`start` is an encoder of features, or the initial codes."""
+    recorder, checkpoint = Recorder(features, validation), job.checkpoint
+    steps = recorder.timed(_steps(features, options, list(checkpoint.encoders)))
+    iterate = _first_iterate(features, start, options.svm_c)
+    history = [recorder.record(0, iterate)]
+    best, best_iteration = iterate.encoder, 0
+
+    iterates = mac(steps, iterate.codes, iterate.encoder, schedule)
+    for iteration, iterate in enumerate(iterates, 1):
+        if iteration <= len(checkpoint.records):
+            record = checkpoint.records[iteration - 1]
+        else:
+            record = recorder.record(iteration, iterate)
+            checkpoint.append(iterate.encoder, record)
+        history.append(record)
+        job.progress("Training", iteration, len(schedule))
+
+        if not stopping.keep_best or _precision(record) > _precision(history[best_iteration]):
+            best, best_iteration = iterate.encoder, iteration
+        if stopping.finished(record) or iteration - best_iteration == stopping.patience:
+            break
+    job.progress("Training", len(schedule), len(schedule))
+    return MacResult(features.lift(best), iterate.codes, history, best_iteration)
+
+
+def _precision(record: Record) -> float:
+    return record["validation_precision"] or 0.0

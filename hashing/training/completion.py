@@ -1,0 +1,32 @@
+"""The last step of every fit: an encoder gets its decoders, and becomes a codec."""
+
+import numpy as np
+
+from hashing.codec import Affine, AffineEncoder, Codec, Encoder
+from hashing.rows import Schema, Standardiser
+from hashing.training.blocks import ROWS
+from hashing.training.decoder import CodeMoments
+from hashing.training.training_set import TrainingSet
+from hashing.training.zstep import FreeCodes, RowCodes
+
+
+def _moments(
+    given: np.ndarray, free: RowCodes | None, standardiser: Standardiser, encoder: Encoder
+) -> tuple[CodeMoments, ...]:
+    rows = standardiser.apply(given)
+    hashed = CodeMoments.of(encoder.scores(rows) > 0, rows)
+    return (hashed,) if free is None else (hashed, CodeMoments.of(free.bits, rows))
+
+
+def fit_codec(
+    data: TrainingSet, planes: Affine, free_codes: FreeCodes | None = None
+) -> tuple[Codec, float]:
+    """The codec for hyperplanes through standardised rows, and its reconstruction error.
+
+    The free decoder is fitted to `free_codes`, or without them to the encoder's codes too.
+    """
+    encoder, free = AffineEncoder.of(planes), free_codes and free_codes.per_row
+    moments = data.blocks.sum(_moments, ROWS, free, data.standardiser, encoder)
+    decoders = [each.fit_decoder() for each in moments]
+    codec = Codec(data.standardiser, Schema(data.width), encoder, decoders[0], decoders[-1])
+    return codec, moments[0].error(codec.decoder)

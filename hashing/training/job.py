@@ -1,0 +1,35 @@
+"""What the stages of one `fit` share."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hashing.runtime.progress import Progress
+from hashing.training.checkpoint import Checkpoint
+from hashing.training.features import Features, fit_features
+from hashing.training.sampling import random_stream
+from hashing.training.training_set import TrainingSet
+
+
+@dataclass
+class TrainingJob:
+    """The data, seed and surroundings of one call of `fit`."""
+
+    data: TrainingSet
+    seed: int
+    n_jobs: int | None
+    checkpoint: Checkpoint
+    progress: Progress
+    _features: dict[int, Features] = field(default_factory=dict)
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """The start of this job's stream of random numbers for `purpose`."""
+        return random_stream(self.seed, purpose)
+
+    def features(self, count: int) -> Features:
+        """The leading `count` principal components, computed again only if `count` changes."""
+        if count not in self._features:
+            self.progress("Finding principal components", 0, 1)
+            self._features = {count: fit_features(self.data, count)}
+            self.progress("Finding principal components", 1, 1)
+        return self._features[count]

@@ -1,0 +1,44 @@
+"""Where the MAC loop starts."""
+
+import numpy as np
+
+from hashing.codec import Affine
+from hashing.training.features import Features
+from hashing.training.job import TrainingJob
+from hashing.training.projections import ITQ_ITERATIONS, fit_itq, principal_encoder, random_encoder
+from hashing.training.validation import Validation
+
+STARTS = ("auto", "itq", "rotation", "tpca", "lsh")
+SHORT_CODE = 16
+"""Codes up to this length have worse local minima, and iterations cheap enough to work them off."""
+
+
+def choose_start(
+    job: TrainingJob,
+    features: Features,
+    init: str | np.ndarray,
+    n_bits: int,
+    validation: Validation | None,
+) -> Affine | np.ndarray:
+    """The encoder that `init` names, or the training rows' share of the user's codes."""
+    if not isinstance(init, str):
+        return init if job.data.chosen is None else init[job.data.chosen]
+    if init != "auto":
+        return _named_start(job, features, init, n_bits)
+    itq = _named_start(job, features, "itq", n_bits)
+    if validation is None or n_bits <= SHORT_CODE:
+        return itq
+    # ITQ fits the cube, not the neighbours, and on some data it loses more of them than
+    # training can win back.
+    starts = (itq, _named_start(job, features, "rotation", n_bits))
+    return max(starts, key=lambda encoder: validation.precisions(encoder).mean())
+
+
+def _named_start(job: TrainingJob, features: Features, name: str, n_bits: int) -> Affine:
+    rng = job.random("start")
+    if name == "tpca":
+        return principal_encoder(features, n_bits)
+    if name == "lsh":
+        return random_encoder(len(features.variances), n_bits, rng)
+    n_iter = ITQ_ITERATIONS if name == "itq" else 0
+    return fit_itq(features, n_bits, n_iter, rng, job.progress)[0]

@@ -1,0 +1,98 @@
+"""The rows to train on: sampled, centred and scaled."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from hashing.rows import Collection, Metric, Rows, Standardiser, as_metric
+from hashing.runtime.arguments import check_integer
+from hashing.runtime.threads import serial_blas
+from hashing.training.blocks import CHECKED_ROWS, ROWS, LocalBlocks, RowBlocks
+from hashing.training.sampling import random_stream, sample_rows
+
+MAX_SAMPLES = 100_000
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """`chosen` holds its rows' numbers among the user's `n_given`, or None if all are used."""
+
+    blocks: RowBlocks
+    n_rows: int
+    n_given: int
+    chosen: np.ndarray | None
+    standardiser: Standardiser
+
+    @property
+    def width(self) -> int:
+        return len(self.standardiser.mean)
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """Column sums and ranges, which combine across blocks by `+`."""
+
+    total: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def __add__(self, other: "_Extent") -> "_Extent":
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return _Extent(self.total + other.total, low, high)
+
+
+def _extent(given: np.ndarray, metric: Metric, n_rows: int) -> _Extent:
+    rows = metric.prepare_rows(given)
+    ranged = given if not metric.changes_rows and given.dtype in (np.uint8, np.float32) else rows
+    low, high = ranged.min(axis=0).astype(float), ranged.max(axis=0).astype(float)
+    return _Extent(np.full(len(rows), 1 / n_rows) @ rows, low, high)
+
+
+def _squared_norm(given: np.ndarray, standardiser: Standardiser) -> float:
+    rows = standardiser.apply(given)
+    return float(np.einsum("ij,ij->i", rows, rows).sum(dtype=np.float64))
+
+
+def fit_standardiser(blocks: RowBlocks, n_rows: int, metric: Metric) -> Standardiser:
+    """Centre, and scale by one number so that the mean squared norm is 1."""
+    extent = blocks.sum(_extent, CHECKED_ROWS, metric, n_rows)
+    mean = np.clip(extent.total, extent.low, extent.high)  # exact for a constant column
+    reach = float((extent.high / 2 - extent.low / 2).max())
+    if reach < 1e-305:
+        raise ValueError(
+            f"all {n_rows} training rows {metric.indistinct}, so there is nothing to learn"
+        )
+    spread = np.sqrt(blocks.sum(_squared_norm, ROWS, Standardiser(mean, reach, metric)) / n_rows)
+    return Standardiser(mean, reach * float(spread), metric)
+
+
+def _open_blocks(
+    rows: Rows, chosen: np.ndarray | None, n_jobs: int | None
+) -> AbstractContextManager[RowBlocks]:
+    if not isinstance(rows, Collection):
+        from hashing.training.cluster import dask_blocks
+
+        return dask_blocks(rows, chosen, n_jobs)
+    if chosen is not None:
+        rows.check_finite()  # the passes see only the sample
+        rows = rows.subset(chosen)
+    return nullcontext(LocalBlocks(rows, n_jobs))
+
+
+@contextmanager
+def training_set(
+    rows: Rows, metric: str, max_samples: int | None, seed: int, n_jobs: int | None
+) -> Iterator[TrainingSet]:
+    """The rows, sampled down to `max_samples`, for as long as the block lasts."""
+    geometry, n_given, chosen = as_metric(metric), len(rows), None
+    if n_given < 2:
+        raise ValueError(f"too few rows: training needs at least 2, but got {n_given} sample(s)")
+    if max_samples is not None and check_integer("max_samples", max_samples, 2) < n_given:
+        chosen = sample_rows(n_given, max_samples, random_stream(seed, "sample"))
+    n_rows = n_given if chosen is None else len(chosen)
+    with serial_blas(), _open_blocks(rows, chosen, n_jobs) as blocks:
+        yield TrainingSet(
+            blocks, n_rows, n_given, chosen, fit_standardiser(blocks, n_rows, geometry)
+        )

@@ -1,0 +1,135 @@
+"""What released versions offered. They wrote the fixtures themselves: never rewrite those."""
+
+import copy
+import inspect
+import json
+import pickle
+import pickletools
+import shutil
+from importlib import import_module
+from pathlib import Path
+from pkgutil import resolve_name
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from sklearn.base import clone
+from sklearn.datasets import load_digits
+
+from hashing import ITQ, BinaryAutoencoder, BinaryFactorAnalysis, BinaryIndex, load
+from hashing.cli import app
+from hashing.io import FormatError, archive
+from hashing.rows import Collection
+
+FOLDER = Path(__file__).parent / "fixtures" / "format-1"
+INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+X, Q = np.split(load_digits().data[:305, 16:32], [300])
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*valid feature names")
+
+
+def test_every_module_name_and_argument_is_still_there():
+    for module in INTERFACE["modules"].split():
+        import_module(module)
+    for name, arguments in INTERFACE["names"].items():
+        found = resolve_name(name)
+        if arguments:
+            current = inspect.signature(found).parameters
+            positional = [each for each in arguments.split() if each[0] != "*"]
+            assert list(current)[: len(positional)] == positional, name
+            assert {each.lstrip("*") for each in arguments.split()} <= set(current), name
+
+
+def test_every_flag_is_still_there():
+    commands = typer.main.get_command(app).commands
+    for name, flags in INTERFACE["flags"].items():
+        current = {flag for p in commands[name].params for flag in p.opts + p.secondary_opts}
+        assert set(flags.split()) <= current
+
+
+def saved_and_loaded(thing, folder):
+    thing.save(folder / "saved.npz")
+    return load(folder / "saved.npz")
+
+
+@pytest.mark.parametrize("name", ["objects.pickle", "objects-protocol-2.pickle", "objects.joblib"])
+@pytest.mark.parametrize("then", ["nothing", "pickle", "save"])
+def test_released_pickles_open_whole(name, then, tmp_path):
+    objects, expected = joblib.load(FOLDER / name), np.load(FOLDER / "objects-expected.npz")
+    carry = {
+        "nothing": lambda thing: thing,
+        "pickle": lambda thing: pickle.loads(pickle.dumps(thing)),
+        "save": lambda thing: saved_and_loaded(thing, tmp_path),
+    }[then]
+    models = {key: carry(model) for key, model in objects["models"].items()}
+    for key, model in models.items():
+        np.testing.assert_array_equal(model.encode(Q), expected[f"{key}_codes"])
+        decoded = model.inverse_transform(model.transform(Q))
+        np.testing.assert_allclose(decoded, expected[f"{key}_decoded"], atol=1e-3)
+    assert models["ba"].history_[-1]["mu"] == 0.5
+    assert models["refiner"].base_model_.encode(Q).shape == (5, 1)
+    with pytest.raises(ValueError, match="same order"):
+        BinaryIndex(models["itq"]).add(pd.DataFrame(Q).add_prefix("x").iloc[:, ::-1])
+    assert objects["unfitted"].fit(X).n_bits_ == 7
+
+    for key, index in objects["indexes"].items():
+        index = carry(index)
+        distances, ids = index.search(Q, 4)
+        np.testing.assert_array_equal(ids.astype(str), expected[f"{key}_ids"])
+        np.testing.assert_allclose(distances, expected[f"{key}_distances"], rtol=1e-4)
+        assert index.model.n_features_in_ == 16
+        size = len(index)
+        assert len(index.add(Q, None if index.ids is None else index.ids[:5])) == size + 5
+    assert objects["indexes"]["hamming"].n_jobs == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "kind"), [("ba", BinaryAutoencoder), ("bfa", BinaryFactorAnalysis)]
+)
+def test_released_checkpoints_resume(key, kind, tmp_path):
+    path = shutil.copy(FOLDER / f"checkpoint-{key}.npz", tmp_path)
+    saved = json.loads(np.load(path)["header"].tobytes())["history"]
+    model = kind(8).fit(X, checkpoint=path)
+    assert model.history_[1:3] == saved
+    expected = np.load(FOLDER / "objects-expected.npz")[f"checkpoint_{key}_error"]
+    assert model.reconstruction_error_ == pytest.approx(expected, rel=0.02)
+
+
+def test_new_pickles_name_no_module_of_the_layout(tmp_path):
+    objects = joblib.load(FOLDER / "objects.pickle")
+    objects["loaded"] = saved_and_loaded(objects["indexes"]["decoder"], tmp_path)
+    objects["held out"] = BinaryAutoencoder(4, mu=[1], validation=Collection([Q])).fit(X)
+    texts = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(objects))}
+    assert {text for text in texts if text.startswith("hashing")} == {"hashing"}
+
+
+def test_pickle_of_a_newer_format_is_refused(model, monkeypatch):
+    with monkeypatch.context() as newer:
+        newer.setattr(archive, "FORMAT_VERSION", archive.FORMAT_VERSION + 1)
+        pickles = [pickle.dumps(thing) for thing in (model, BinaryIndex(model))]
+    for data in pickles:
+        with pytest.raises(FormatError, match="newer than"):
+            pickle.loads(data)
+
+
+class MyModel(ITQ):
+    def __init__(self, size=6):
+        super().__init__(size, random_state=np.random.default_rng(0))
+        self.size = size
+
+
+class MyIndex(BinaryIndex):
+    pass
+
+
+def test_subclasses_and_their_attributes_survive_copying():
+    index = MyIndex(MyModel().set_output(transform="pandas").fit(X)).add(X)
+    index.note = "mine"
+    twin = copy.deepcopy(index)
+    assert (type(twin), twin.note, type(twin.model)) == (MyIndex, "mine", MyModel)
+    assert isinstance(twin.model.random_state, np.random.Generator)
+    assert isinstance(twin.model.transform(Q), pd.DataFrame)
+    assert clone(twin.model).size == 6
+    np.testing.assert_array_equal(twin.search(Q), index.search(Q))
