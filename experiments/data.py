@@ -122,6 +122,9 @@ def _load(source: Source) -> Split:
         return _held_out(np.vstack(parts))
     if name == "sift4k":
         return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "sift_extra10k.npy")[::10]
+    if name == "wordnet":
+        X = _local(folder, "wordnet_minilm.npy")
+        return X[_QUERIES:], X[:_QUERIES]
     if name == "authors-sift":
         return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "SIFTsubset.mat", "Test")
     if name == "mnist" and (folder / "mnist.npz").exists():

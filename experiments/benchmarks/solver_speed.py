@@ -77,8 +77,13 @@ def _papers_workload(source: Source) -> Result:
     errors = enumerate((abs(z - exact).max() for z, _ in whole_batch_admm(work, _MU)), 1)
     count, error = next(pair for pair in errors if pair[1] < _ERROR)
     seconds = best_time(lambda: deque(islice(whole_batch_admm(work, _MU), count), 0), 2)
+    default = partial(solve_proxbqp, *problem, _MU)
     rows = {
         "ours": _matched(_ours, problem, exact, 10),
+        "ours, default tol": {
+            "seconds": best_time(default, 10),
+            "error": abs(default().z - exact).max(),
+        },
         "ours, one thread": _matched(partial(_ours, n_jobs=1), problem, exact, 10),
         "NumPy, whole batch": {"seconds": seconds, "error": error},
         "OSQP loop": _matched(_osqp, problem, exact, 2),

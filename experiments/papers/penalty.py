@@ -15,7 +15,7 @@ from experiments.workload import first_z_step
 from hashing.qp import ProxBQP
 
 _MOST_ITERATIONS = 5000
-_VARIANTS = {"paper's ρ": ("paper", True), "our ρ": ("auto", True), "over-relaxed": ("auto", False)}
+_VARIANTS = {"paper's ρ": ("paper", True), "our ρ": ("auto", True), "our defaults": ("auto", False)}
 
 
 def _sweep(source: Source, case: str, mu: float, n_rows: int) -> Row:

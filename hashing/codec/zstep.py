@@ -38,7 +38,7 @@ class ZStep:
         previous: np.ndarray | None = None,
         warm_start: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, QPResult | None]:
-        """(n, L) uint8 codes no worse than v or `previous`, and the relaxed solutions."""
+        """(n, L) uint8 codes no worse than v or `previous`, and any relaxed solutions."""
         b, v = self._to_b(rows), v.astype(np.float32)
         relaxed = self._problem.relax(
             b,

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from hashing.codec.zstep import ZStep
 
 _NO_NORMS = np.empty(0, np.float32)
-_TABU_STEPS_PER_BIT = 4
-_MOST_TABU_STEPS = 512
 
 
 class _ModelRanker(Ranker[FlatSegment]):
@@ -94,8 +92,7 @@ class DecoderRanker(_ModelRanker):
     def _z_step(self) -> "ZStep":
         from hashing.codec.zstep import ZStep, ZStepOptions  # a search need not load the solver
 
-        tabu_steps = min(_TABU_STEPS_PER_BIT * self.codec.n_bits, _MOST_TABU_STEPS)
-        return ZStep(self._decoder, 0.0, ZStepOptions(tabu_steps=tabu_steps))
+        return ZStep(self._decoder, 0.0, ZStepOptions("anneal"))
 
     def code(self, standardised: np.ndarray) -> FlatSegment:
         bits, _ = self._z_step.solve(standardised, self.codec.encoder.bits(standardised))

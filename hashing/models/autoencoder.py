@@ -1,10 +1,12 @@
 """The binary autoencoder, and binary factor analysis: the same loop with μ = 0."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 
 from hashing.codec.zstep import ZStepOptions
 from hashing.models.base import HashingModel
@@ -21,9 +23,11 @@ from hashing.training.autoencoder import (
     codes_settle,
     train_autoencoder,
 )
+from hashing.training.checkpoint import Settings
 from hashing.training.completion import fit_codec
 from hashing.training.features import Features, component_count
 from hashing.training.job import TrainingJob
+from hashing.training.projections import ITQ_ITERATIONS
 from hashing.training.sampling import RandomState
 from hashing.training.start import SHORT_CODE, STARTS, choose_start
 from hashing.training.training_set import MAX_SAMPLES
@@ -51,7 +55,7 @@ class _MacModel(HashingModel):
 
     def check_parameters(self, shape: tuple[int, ...]) -> None:
         super().check_parameters(shape)
-        check_choice("z_step", self.z_step, ("admm", "groups", "exact"))
+        check_choice("z_step", self.z_step, ("admm", "anneal", "groups", "exact"))
         if self.z_step == "exact":
             check_integer("with z_step='exact', n_bits", self.n_bits, 1, LONGEST_ENUMERATION)
         check_integer("group_size", self.group_size, 1, LONGEST_ENUMERATION)
@@ -83,28 +87,38 @@ class _MacModel(HashingModel):
         rng = job.random("validation")
         return sample_validation(features, queries, self.n_neighbors, rng, job.n_jobs)  # type: ignore[arg-type]
 
+    def _settings(self) -> Settings:
+        return {n: v for n, v in self.get_params().items() if n not in _NOT_IN_CHECKPOINTS}
+
     def _run_mac(
         self,
         job: TrainingJob,
         schedule: Sequence[float],
         finished: StoppingRule,
+        method: str,
+        itq_iterations: int = ITQ_ITERATIONS,
         mu_unit: float | None = None,
     ) -> MacResult:
-        """Run the loop and note its history."""
-        settings = {n: v for n, v in self.get_params().items() if n not in _NOT_IN_CHECKPOINTS}
-        job.checkpoint.claim(type(self).__name__, settings, job.seed, job.data)
+        """Run the loop with the Z-step `method`, and note its history."""
         z_step = ZStepOptions(
-            self.z_step, self.group_size, self.tabu_steps, self.admm_tol, self.admm_warm_start
+            method, self.group_size, self.tabu_steps, self.admm_tol, self.admm_warm_start
         )
         options = StepOptions(z_step, self.svm_c, self.svm_steps, mu_unit)
         stopping = Stopping(finished, self.early_stopping, self.patience)
         features = job.features(component_count(self.n_bits, self.n_components))
         validation = self._validation(job, features)
         init = self.init if isinstance(self.init, str) else check_bits(self.init)
-        start = choose_start(job, features, init, self.n_bits, validation)
+        start = choose_start(job, features, init, self.n_bits, validation, itq_iterations)
         result = train_autoencoder(job, features, start, schedule, options, stopping, validation)
         self.history_, self.best_iteration_ = result.history, result.best_iteration
         self.n_iter_ = len(result.history) - 1
+        if (unconverged := result.history[-1]["admm_unconverged"]) > job.data.n_rows / 2:
+            warnings.warn(
+                f"the last Z-step left {unconverged} of {job.data.n_rows} rows unconverged, so the "
+                "codes may be poor; z_step='anneal' is better and quicker for long codes",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
         return result
 
 
@@ -127,9 +141,10 @@ class BinaryAutoencoder(_MacModel):
         "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or initial
         codes for the rows of X. "auto" is "itq", unless the code has over 16 bits and "rotation"
         has the better validation precision.
-    z_step : {"admm", "groups", "exact"}, default "admm"
+    z_step : {"admm", "anneal", "groups", "exact"}, default "admm"
         "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
-        `group_size` bits at a time; "exact" enumerates, up to 20 bits.
+        `group_size` bits at a time; "anneal" suits long codes and small μ, and takes no `admm_`
+        options; "exact" enumerates, up to 20 bits.
     group_size : int, default 8
         From 1 to 20.
     tabu_steps : int, default 0
@@ -223,8 +238,11 @@ class BinaryAutoencoder(_MacModel):
             raise ValueError("mu must hold at least one value")
 
     def train(self, job: TrainingJob) -> None:
+        job.checkpoint.claim(type(self).__name__, [self._settings()], job.seed, job.data)
         unit = job.data.standardiser.scale**-2 if self.mu_units == "data" else None
-        result = self._run_mac(job, self._schedule(), codes_match_encoder, unit)
+        result = self._run_mac(
+            job, self._schedule(), codes_match_encoder, self.z_step, mu_unit=unit
+        )
         self._adopt(job, *fit_codec(job.data, result.encoder))
 
 
@@ -238,17 +256,19 @@ class BinaryFactorAnalysis(_MacModel):
     ----------
     n_bits : int, default 32
         Code length, from 1 to 1024.
-    max_iter : int, default 100
-        The most iterations to run.
+    max_iter : int or None
+        The most iterations to run. None is 40 up to 64 bits. Longer codes need fewer, down to 4
+        from 384 bits, and then ITQ's start gets no more than that either.
     tol : float, default 0.002
         Stop once an iteration changes at most this share of the bits.
     init : str or array-like of shape (n, n_bits), default "itq"
         "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or initial
         codes for the rows of X. "auto" is "itq", unless the code has over 16 bits and "rotation"
         has the better validation precision.
-    z_step : {"admm", "groups", "exact"}, default "admm"
+    z_step : {"admm", "anneal", "groups", "exact"}, default "anneal"
         "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
-        `group_size` bits at a time; "exact" enumerates, up to 20 bits.
+        `group_size` bits at a time; "anneal" suits long codes and small μ, and takes no `admm_`
+        options; "exact" enumerates, up to 20 bits.
     group_size : int, default 8
         From 1 to 20.
     tabu_steps : int, default 0
@@ -300,10 +320,10 @@ class BinaryFactorAnalysis(_MacModel):
         self,
         n_bits: int = 32,
         *,
-        max_iter: int = 100,
+        max_iter: int | None = None,
         tol: float = 2e-3,
         init: str | ArrayLike = "itq",
-        z_step: str = "admm",
+        z_step: str = "anneal",
         group_size: int = 8,
         tabu_steps: int = 0,
         admm_tol: float = 1e-2,
@@ -332,10 +352,23 @@ class BinaryFactorAnalysis(_MacModel):
 
     def check_parameters(self, shape: tuple[int, ...]) -> None:
         super().check_parameters(shape)
-        check_integer("max_iter", self.max_iter, 1)
+        if self.max_iter is not None:
+            check_integer("max_iter", self.max_iter, 1)
         check_number("tol", self.tol, allow_zero=True)
 
     def train(self, job: TrainingJob) -> None:
+        readings = [self._settings(), _with_earlier_defaults(self._settings())]
+        settings = job.checkpoint.claim(type(self).__name__, readings, job.seed, job.data)
+        max_iter, itq_iterations = settings["max_iter"], ITQ_ITERATIONS
+        if max_iter is None:
+            max_iter = int(np.clip(round(40 * (64 / self.n_bits) ** 1.3), 4, 40))
+            itq_iterations = ITQ_ITERATIONS if self.n_bits <= 64 else max_iter
         settled = codes_settle(self.tol * job.data.n_rows * self.n_bits)
-        result = self._run_mac(job, [0.0] * self.max_iter, settled)
+        result = self._run_mac(job, [0.0] * max_iter, settled, settings["z_step"], itq_iterations)
         self._adopt(job, *fit_codec(job.data, result.encoder, result.codes))
+
+
+def _with_earlier_defaults(settings: Settings) -> Settings:
+    """What the same call meant in release 0.1, whose checkpoints must still resume."""
+    z_step = "admm" if settings["z_step"] == "anneal" else settings["z_step"]
+    return {**settings, "z_step": z_step, "max_iter": settings["max_iter"] or 100}

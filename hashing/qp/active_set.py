@@ -1,4 +1,4 @@
-"""An exact finish for the dense problems on which ADMM crawls.
+"""An exact finish for the small problems on which ADMM crawls.
 
 ADMM needs about √κ iterations per digit, where κ is the condition number of A + μI. A primal
 active-set method started from ADMM's iterate does not depend on κ.
@@ -13,7 +13,7 @@ _ROUNDING = 2e-16
 
 
 @kernel
-def _newton_step(H: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _newton_step(H: np.ndarray, gradient: np.ndarray, free: np.ndarray, ridge: float) -> np.ndarray:
     """Solve H[free, free] step = −gradient[free] by a Cholesky factorisation that cannot fail."""
     size = len(free)
     factor, step = np.empty((size, size)), np.empty(size)
@@ -22,7 +22,7 @@ def _newton_step(H: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.nd
             total = H[free[i], free[j]]
             for k in range(j):
                 total -= factor[i, k] * factor[j, k]
-            factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total, 0.0) + _RIDGE)
+            factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total + ridge, _RIDGE))
         total = -gradient[free[i]]
         for k in range(i):
             total -= factor[i, k] * step[k]
@@ -35,11 +35,16 @@ def _newton_step(H: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.nd
 
 
 @kernel
-def _gradient(H: np.ndarray, c: np.ndarray, z: np.ndarray, out: np.ndarray) -> float:
-    """Write Hz − c, and return the size of the terms that were summed."""
+def _gradient(
+    H: np.ndarray, c: np.ndarray, z: np.ndarray, held: np.ndarray, out: np.ndarray
+) -> float:
+    """Write Hz − c, and return the size of the terms that were summed.
+
+    A held variable's c is left out of that, since it can be of any size and moves nothing.
+    """
     largest = 0.0
     for i in range(len(z)):
-        total, terms = -c[i], abs(c[i])
+        total, terms = -c[i], 0.0 if held[i] else abs(c[i])
         for j in range(len(z)):
             total += H[i, j] * z[j]
             terms += abs(H[i, j] * z[j])
@@ -48,20 +53,26 @@ def _gradient(H: np.ndarray, c: np.ndarray, z: np.ndarray, out: np.ndarray) -> f
     return largest
 
 
+def ridge_for(H: np.ndarray) -> float:
+    """What makes every block of H positive definite, though rounding left H itself short of it."""
+    return _RIDGE + 2 * max(0.0, -float(np.linalg.eigvalsh(H)[0]))
+
+
 @kernel
 def minimise(
-    H: np.ndarray, c: np.ndarray, lower: np.ndarray, upper: np.ndarray, z: np.ndarray
+    H: np.ndarray, c: np.ndarray, lower: np.ndarray, upper: np.ndarray, z: np.ndarray, ridge: float
 ) -> bool:
     """Move the feasible `z` to the minimum of ½zᵀHz − cᵀz in the box, where ‖H‖ ≤ 1.
 
-    Returns False if it found none, as for an unbounded problem.
+    `z` is the best point found, unless the problem seems to have no minimum and this is False.
     """
     size = len(z)
     held, gradient, indices = np.empty(size, np.bool_), np.empty(size), np.empty(size, np.int64)
     for i in range(size):
         held[i] = z[i] <= lower[i] or z[i] >= upper[i]
     # Far along an unbounded ray any gradient looks like rounding, hence this cap.
-    most_noise = 1e-6 * _gradient(H, c, z, gradient)
+    most_noise = 1e-6 * _gradient(H, c, z, np.zeros_like(held), gradient)
+    noise = 0.0
     for _ in range(20 * size + 50):
         n_free = 0
         for i in range(size):
@@ -69,7 +80,7 @@ def minimise(
                 indices[n_free] = i
                 n_free += 1
         free = indices[:n_free]
-        step = _newton_step(H, gradient, free)
+        step = _newton_step(H, gradient, free, ridge)
         length, blocker = 1.0, -1
         for k, i in enumerate(free):
             room = (upper[i] if step[k] > 0 else lower[i]) - z[i]
@@ -79,7 +90,7 @@ def minimise(
             z[i] = min(max(z[i] + length * step[k], lower[i]), upper[i])
             if k == blocker:
                 z[i], held[i] = (upper[i] if step[k] > 0 else lower[i]), True
-        noise = min(most_noise, 8 * _ROUNDING * _gradient(H, c, z, gradient))
+        noise = min(most_noise, 8 * _ROUNDING * _gradient(H, c, z, held, gradient))
         if blocker >= 0:
             continue
         settled, strongest, release = True, noise, -1
@@ -94,4 +105,4 @@ def minimise(
             return True
         if settled:
             held[release] = False
-    return False
+    return noise < most_noise

@@ -1,10 +1,8 @@
 """The iterative linear solver: warm-started, preconditioned, inexact conjugate gradients."""
 
-from typing import Any
-
 import numpy as np
 
-from hashing.qp.inputs import Batch
+from hashing.qp.inputs import Batch, Matrix
 from hashing.qp.iteration import Settings, State, iterate
 from hashing.qp.spectrum import Spectrum, indefinite
 
@@ -22,7 +20,9 @@ class CGSolver:
     error shrinks as fast as ADMM's own steps do.
     """
 
-    def __init__(self, A: Any, rho: float, spectrum: Spectrum, preconditioner: Any) -> None:
+    def __init__(
+        self, A: Matrix, rho: float, spectrum: Spectrum, preconditioner: Matrix | None
+    ) -> None:
         self._A, self._rho, self._preconditioner = A, rho, preconditioner
         self._jacobi = 1 / (A.diagonal() / rho + 1) if hasattr(A, "diagonal") else 1.0
         condition = (spectrum.largest + rho) / (spectrum.smallest + rho)
@@ -57,5 +57,5 @@ class CGSolver:
             direction *= np.divide(size, earlier, out=np.zeros_like(size), where=active)
             direction += steepest
 
-    def run(self, problems: slice, batch: Batch, state: State, settings: Settings) -> None:
-        iterate(self._solve, problems, batch, state, settings)
+    def run(self, batch: Batch, state: State, settings: Settings) -> None:
+        iterate(self._solve, batch, state, settings)

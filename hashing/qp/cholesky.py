@@ -5,10 +5,12 @@ from scipy import linalg
 
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import Settings, State, iterate_dense, new_tile
+from hashing.qp.lanes import iterate_lanes
+from hashing.qp.panels import pack
 
 
 class CholeskySolver:
-    """Holds ρ(A + ρI)⁻¹, since one GEMM per tile is much faster than two triangular solves."""
+    """Holds ρ(A + ρI)⁻¹, since one product per tile is much faster than two triangular solves."""
 
     def __init__(self, A: np.ndarray, rho: float) -> None:
         identity = np.eye(len(A))
@@ -20,10 +22,12 @@ class CholeskySolver:
             ) from None
         inverse = np.ascontiguousarray(linalg.cho_solve(factor, identity, check_finite=False))
         inverse[np.abs(inverse) < 1e-30] = 0  # subnormal numbers would slow every product
-        self._inverses = {"float64": inverse, "float32": inverse.astype(np.float32)}
+        self._inverse, self._panels = inverse, pack(inverse)
 
-    def run(self, problems: slice, batch: Batch, state: State, settings: Settings) -> None:
-        size, dtype = state.z.shape[1], state.z.dtype
-        tile = new_tile(min(128, problems.stop - problems.start), size, dtype)
-        inverse = self._inverses[dtype.name]
-        iterate_dense(inverse, tile, problems.start, problems.stop, batch, state, settings)
+    def run(self, batch: Batch, state: State, settings: Settings) -> None:
+        tile = new_tile(min(128, len(state.z)), len(self._inverse))
+        iterate_dense(self._inverse, tile, batch, state, settings)
+
+    def run_in_float32(self, batch: Batch, state: State, settings: Settings) -> None:
+        """Only for μ = 0, and problems that have had no iterations."""
+        iterate_lanes(self._panels, batch, state, settings)

@@ -1,6 +1,6 @@
 """Validation of the matrix and of a batch of problems."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from hashing.qp.result import QPResult
 from hashing.runtime.jit import frozen
+
+Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix | LinearOperator
 
 
 class Batch(NamedTuple):
@@ -20,8 +22,9 @@ class Batch(NamedTuple):
     first_z: np.ndarray
     first_dual: np.ndarray
 
-    def astype(self, dtype: Any) -> "Batch":
-        return Batch(*(frozen(array, dtype) for array in self))
+    def as_float64(self) -> "Batch":
+        """As the kernels take it."""
+        return Batch(*(frozen(array, np.float64) for array in self))
 
     def starting_from(self, warm_start: Any, count: int) -> "Batch":
         pair = (warm_start.z, warm_start.dual) if isinstance(warm_start, QPResult) else warm_start
@@ -45,7 +48,7 @@ class Batch(NamedTuple):
             lower=np.where(roomy, above, lower), upper=np.where(roomy, below, upper)
         )
 
-    def subset(self, problems: np.ndarray) -> "Batch":
+    def subset(self, problems: np.ndarray | slice) -> "Batch":
         return Batch(*(array[problems] if len(array) > 1 else array for array in self))
 
 
@@ -59,6 +62,9 @@ def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> np.nda
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     if array.dtype != np.float32:
         array = array.astype(np.float64, copy=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if array.flags.c_contiguous and np.isfinite(np.einsum("i->", array.ravel())):
+            return array  # the quickest way to see that every value is finite
     good = ~np.isnan(array) if allow_infinite else np.isfinite(array)
     if not good.all():
         where = tuple(int(i) for i in np.argwhere(~good)[0])
@@ -72,7 +78,7 @@ def rounding_slack(dtype: Any) -> float:
     return 1e-5 if dtype == np.float32 else 1e-10
 
 
-def check_matrix(A: Any) -> tuple[Any, np.dtype]:
+def check_matrix(A: Any) -> tuple[Matrix, np.dtype]:
     """A symmetric float64 copy of A (an operator stays as it is), and the dtype A came in."""
     if not (sparse.issparse(A) or isinstance(A, LinearOperator)):
         A = real_array("A", A)

@@ -1,14 +1,15 @@
 """The ADMM iteration on a tile of problems, apart from its linear solve.
 
 A tile has a slot for each problem in progress. A linear solver fills ``x = ρ(A + ρI)⁻¹ rhs``
-for the live slots, and `advance` does the rest: the z and dual updates, the stopping test,
-and handing the slot of a finished problem to the next one.
+for the live slots, and `advance` does the rest: the z and dual updates, the test for small
+steps, and handing the slot of a finished problem to the next one.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hashing.qp.inputs import Batch
 from hashing.runtime.jit import inlined, kernel
@@ -16,7 +17,7 @@ from hashing.runtime.simd import VECTOR_BYTES, lane_sum, load, splat, store
 
 # The residual of a converged problem can wobble. Iterating to half the tolerance, while a
 # starting point need only meet all of it, makes a restart stop at its first check.
-_MARGIN = 0.5
+MARGIN = 0.5
 
 
 class Settings(NamedTuple):
@@ -24,9 +25,9 @@ class Settings(NamedTuple):
     mu: float
     relaxation: float
     tolerance: float
-    rounding: float  # relative residual that the dtype cannot get below
+    rounding: float  # relative residual that float64 cannot get below
     curvature: float  # largest eigenvalue of A + μI
-    max_iter: int
+    largest_scale: float  # beyond this size of solution, the tolerance is absolute
 
 
 class State(NamedTuple):
@@ -35,9 +36,17 @@ class State(NamedTuple):
     z: np.ndarray
     dual: np.ndarray
     n_iter: np.ndarray
-    converged: np.ndarray
+    deadline: np.ndarray  # the n_iter at which to stop
     primal_residual: np.ndarray
     dual_residual: np.ndarray
+
+    def subset(self, problems: np.ndarray | slice) -> "State":
+        """A view for a slice, and otherwise a copy."""
+        return State(*(array[problems] for array in self))
+
+    def assign(self, problems: np.ndarray | slice, part: "State") -> None:
+        for whole, values in zip(self, part, strict=True):
+            whole[problems] = values
 
 
 class Tile(NamedTuple):
@@ -50,36 +59,36 @@ class Tile(NamedTuple):
     pull: np.ndarray  # ‖b‖/ρ, which sets the rounding noise
 
 
-def new_state(count: int, size: int, dtype: Any) -> State:
+def new_state(count: int, size: int, dtype: DTypeLike = np.float64) -> State:
     z, dual = np.empty((count, size), dtype), np.empty((count, size), dtype)
-    return State(z, dual, np.zeros(count, np.int64), np.zeros(count, bool), *np.zeros((2, count)))
+    return State(z, dual, *np.zeros((2, count), np.int64), *np.zeros((2, count)))
 
 
-def new_tile(slots: int, size: int, dtype: Any) -> Tile:
-    x, rhs = np.empty((2, slots, size), dtype)
+def new_tile(slots: int, size: int) -> Tile:
+    x, rhs = np.empty((2, slots, size))
     return Tile(x, rhs, np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
 
 
 @inlined
-def _row(array: np.ndarray, problem: int) -> int:
-    return problem if array.shape[0] > 1 else 0
+def row_of(array: np.ndarray, problem: int) -> int:
+    """Where an array of a Batch keeps this problem. `max` spares numba a test of the sign."""
+    return max(problem, 0) if array.shape[0] > 1 else 0
 
 
 @kernel
 def admit(
-    tile: Tile, live: int, waiting: int, stop: int, batch: Batch, state: State, settings: Settings
+    tile: Tile, live: int, waiting: int, batch: Batch, state: State, settings: Settings
 ) -> tuple[int, int]:
-    """Fill free slots from problems `waiting` to `stop`; return the new `live` and `waiting`."""
+    """Fill free slots with the problems from `waiting` on; return the new `live` and `waiting`."""
     b, v, lower, upper, first_z, first_dual = batch
     x, rhs, z, dual = tile.x, tile.rhs, state.z, state.dual
-    real = z.dtype.type
-    per_rho, per_curvature = real(1 / settings.rho), real(1 / settings.curvature)
-    v_share = real(settings.mu / settings.curvature)
-    while live < len(x) and waiting < stop:
+    per_rho, per_curvature = 1 / settings.rho, 1 / settings.curvature
+    v_share = settings.mu / settings.curvature
+    while live < len(x) and waiting < len(z):
         n = waiting
-        nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
-        nz, nd = _row(first_z, n), _row(first_dual, n)
-        typical = pull = real(0)
+        nb, nv, nl, nu = row_of(b, n), row_of(v, n), row_of(lower, n), row_of(upper, n)
+        nz, nd = row_of(first_z, n), row_of(first_dual, n)
+        typical = pull = 0.0
         for i in range(z.shape[1]):
             z[n, i] = min(max(first_z[nz, i], lower[nl, i]), upper[nu, i])
         for i in range(z.shape[1]):
@@ -93,7 +102,7 @@ def admit(
             typical += reach * reach
             pull += (b[nb, i] * per_rho) * (b[nb, i] * per_rho)
         tile.problem[live] = n
-        tile.typical[live] = np.sqrt(typical / z.shape[1]) if typical > 0 else 1.0
+        tile.typical[live] = np.sqrt(typical / z.shape[1]) if typical > 0 else np.inf
         tile.pull[live] = np.sqrt(pull)
         live += 1
         waiting += 1
@@ -117,19 +126,19 @@ def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Setting
     """Finish one iteration on the first `live` slots; return how many stay live."""
     b, v, lower, upper = batch.b, batch.v, batch.lower, batch.upper
     x, rhs, problem, typical, pull = tile
-    z, dual, n_iter, converged, primal_residual, dual_residual = state
-    real, size = z.dtype.type, z.shape[1]
-    rho, per_rho, alpha = real(settings.rho), real(1 / settings.rho), real(settings.relaxation)
-    x_share = real(settings.rho / (settings.mu + settings.rho))
-    v_share = real(settings.mu / (settings.mu + settings.rho))
+    z, dual, n_iter, deadline, primal_residual, dual_residual = state
+    size = z.shape[1]
+    rho, per_rho, alpha = settings.rho, 1 / settings.rho, settings.relaxation
+    x_share = settings.rho / (settings.mu + settings.rho)
+    v_share = settings.mu / (settings.mu + settings.rho)
     scalars = (alpha, rho, per_rho, x_share, v_share)
     vectors = (splat(alpha), splat(rho), splat(per_rho), splat(x_share), splat(v_share))
     lanes, per_root_size = VECTOR_BYTES // z.itemsize, 1 / np.sqrt(size)
     whole = size - size % lanes
     for slot in range(live - 1, -1, -1):
         n = problem[slot]
-        nb, nv, nl, nu = _row(b, n), _row(v, n), _row(lower, n), _row(upper, n)
-        gaps = changes = lengths = splat(real(0))
+        nb, nv, nl, nu = row_of(b, n), row_of(v, n), row_of(lower, n), row_of(upper, n)
+        gaps = changes = lengths = splat(0.0)
         for i in range(0, whole, lanes):
             own, here = n * size + i, slot * size + i
             xs, olds = load(x, here), load(z, own)
@@ -154,13 +163,11 @@ def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Setting
             length += new * new
         n_iter[n] += 1
         z_norm = np.sqrt(length)
-        scale = min(1.0, max(typical[slot], z_norm * per_root_size))
+        scale = min(settings.largest_scale, max(typical[slot], z_norm * per_root_size))
         allowed = settings.tolerance * scale + settings.rounding * (z_norm + pull[slot])
         if n_iter[n] > 1:
-            allowed *= _MARGIN
-        met = gap <= allowed * allowed and change <= allowed * allowed and allowed < np.inf
-        if met or n_iter[n] >= settings.max_iter:
-            converged[n] = met
+            allowed *= MARGIN
+        if max(gap, change) < allowed * allowed or n_iter[n] >= deadline[n]:
             primal_residual[n] = np.sqrt(gap)
             dual_residual[n] = rho * np.sqrt(change)
             live -= 1
@@ -171,36 +178,25 @@ def advance(tile: Tile, live: int, batch: Batch, state: State, settings: Setting
 
 
 def iterate(
-    solve: Callable[[np.ndarray, np.ndarray], None],
-    problems: slice,
-    batch: Batch,
-    state: State,
-    settings: Settings,
+    solve: Callable[[np.ndarray, np.ndarray], None], batch: Batch, state: State, settings: Settings
 ) -> None:
-    """Run `problems` to the end, with `solve(rhs, x)` overwriting its starting guess `x`."""
-    size = state.z.shape[1]
-    slots = min(problems.stop - problems.start, 64, max(1, 2**19 // size))
-    tile = new_tile(slots, size, state.z.dtype)
-    live, waiting = admit(tile, 0, problems.start, problems.stop, batch, state, settings)
+    """Run every problem to its end, with `solve(rhs, x)` overwriting its starting guess `x`."""
+    count, size = state.z.shape
+    tile = new_tile(min(count, 64, max(1, 2**19 // size)), size)
+    live, waiting = admit(tile, 0, 0, batch, state, settings)
     while live:
         solve(tile.rhs[:live], tile.x[:live])
         live = advance(tile, live, batch, state, settings)
-        live, waiting = admit(tile, live, waiting, problems.stop, batch, state, settings)
+        live, waiting = admit(tile, live, waiting, batch, state, settings)
 
 
 @kernel
 def iterate_dense(
-    inverse: np.ndarray,
-    tile: Tile,
-    start: int,
-    stop: int,
-    batch: Batch,
-    state: State,
-    settings: Settings,
+    inverse: np.ndarray, tile: Tile, batch: Batch, state: State, settings: Settings
 ) -> None:
     """`iterate` without leaving compiled code: the solve is one product with ρ(A + ρI)⁻¹."""
-    live, waiting = np.int64(0), start
-    while live or waiting < stop:
-        live, waiting = admit(tile, live, waiting, stop, batch, state, settings)
+    live, waiting = np.int64(0), np.int64(0)
+    while live or waiting < len(state.z):
+        live, waiting = admit(tile, live, waiting, batch, state, settings)
         np.dot(tile.rhs[:live], inverse, tile.x[:live])
         live = advance(tile, live, batch, state, settings)

@@ -8,6 +8,9 @@ import numpy as np
 from hashing.runtime.jit import inlined, kernel
 
 _LEAST_GAIN = 1e-6  # of a bit's own curvature; smaller gains are rounding and could cycle
+_DOUBTFUL_BITS = 64
+_STEPS_PER_BIT = 3
+_BISECTIONS = 12
 
 
 @inlined
@@ -48,9 +51,7 @@ def tabu_search(H: np.ndarray, z: np.ndarray, g: np.ndarray, n_steps: int) -> No
     """Take the best flip even uphill, never a recent one, and keep the best code seen."""
     size, real = len(H), z.dtype.type
     half, sign, slope = np.empty(size, z.dtype), np.empty(size, z.dtype), np.empty(size, z.dtype)
-    best, free_at = np.empty(size, z.dtype), np.empty(size, np.int32)
-    cost = np.empty(size, np.float32)
-    cost_bits = cost.view(np.int32)
+    flips, free_at = np.empty(n_steps, np.int64), np.empty(size, np.int32)
     low_bits = np.int32(1)
     while low_bits < size:
         low_bits = np.int32(2 * low_bits + 1)
@@ -64,36 +65,74 @@ def tabu_search(H: np.ndarray, z: np.ndarray, g: np.ndarray, n_steps: int) -> No
     shortest, spread = min(1, size // 8), max(1, min(size // 2, 8 + size // 16))
     for n in range(len(z)):
         for j in range(size):
-            sign[j] = best[j] = 1 - 2 * z[n, j]
-            slope[j], free_at[j] = g[n, j], 0
+            sign[j], slope[j], free_at[j] = 1 - 2 * z[n, j], g[n, j], 0
         height = lowest = 0.0
+        bit, direction, best_steps = 0, real(0), 0
         for step in range(n_steps):
-            now = np.int32(step)
+            # One vectorised pass applies the last flip and finds the next, as an integer
+            # minimum: order-preserving float bits on top, the index below.
+            now, choice, last = np.int32(step), np.int32(2**31 - 1), np.uint64(bit)
             for j in range(size):
-                change = (sign[j] * slope[j] + half[j]) * per_unit
-                cost[j] = change if free_at[j] <= now else barred
-            # One vectorised integer minimum finds the bit: order-preserving float bits on
-            # top, the index below.
-            choice = np.int32(2**31 - 1)
-            for j in range(size):
-                raw = cost_bits[j]
+                moved = slope[j] + direction * H[last, j]
+                slope[j] = moved
+                change = (sign[j] * moved + half[j]) * per_unit
+                raw = np.float32(change if free_at[j] <= now else barred).view(np.int32)
                 ordered = np.int32(raw ^ ((raw >> 31) & 0x7FFFFFFF))
                 choice = min(choice, np.int32((ordered & ~low_bits) | np.int32(j)))
-            bit = choice & low_bits
+            flips[step] = bit = int(choice & low_bits)
             direction = sign[bit]
             height += direction * slope[bit] + half[bit]
-            for j in range(size):
-                slope[j] += direction * H[bit, j]
             sign[bit] = -direction
             # An irregular ban keeps the search out of cycles.
             free_at[bit] = step + 2 + shortest + ((step * step * 40503) >> 7) % spread
             if height < lowest - _LEAST_GAIN * unit:
-                lowest = height
-                for j in range(size):
-                    best[j] = sign[j]
+                lowest, best_steps = height, step + 1
+        for step in range(best_steps, n_steps):
+            sign[flips[step]] *= -1
         for j in range(size):
-            if best[j] != 1 - 2 * z[n, j]:
+            if sign[j] != 1 - 2 * z[n, j]:
                 _move(H, z, g, n, j, 1 - z[n, j])
+
+
+@inlined
+def _choose_cheapest(costs: np.ndarray, chosen: np.ndarray) -> None:
+    """Fill `chosen` with the places of about the lowest costs, found by vectorised counts."""
+    low, high = np.float32(0), max(np.float32(0), costs.max())
+    for _ in range(_BISECTIONS):
+        middle, count = (low + high) / np.float32(2), 0
+        for j in range(len(costs)):
+            count += costs[j] <= middle
+        low, high = (middle, high) if count < len(chosen) else (low, middle)
+    count = 0
+    for j in range(len(costs)):
+        chosen[count] = j
+        count += costs[j] <= high
+        if count == len(chosen):
+            break
+
+
+@kernel
+def search_doubtful_bits(H: np.ndarray, z: np.ndarray, g: np.ndarray) -> None:
+    """Tabu search among the bits that are cheapest to flip. It is as good there as among all."""
+    size = len(H)
+    if size <= _DOUBTFUL_BITS:
+        tabu_search(H, z, g, _STEPS_PER_BIT * size)
+        return
+    costs, chosen = np.empty(size, np.float32), np.zeros(_DOUBTFUL_BITS, np.uint64)
+    block = np.empty((_DOUBTFUL_BITS, _DOUBTFUL_BITS), H.dtype)
+    own_z, own_g = np.empty((1, _DOUBTFUL_BITS), z.dtype), np.empty((1, _DOUBTFUL_BITS), z.dtype)
+    for n in range(len(z)):
+        for j in range(size):
+            costs[j] = (1 - 2 * z[n, j]) * g[n, j] + H[j, j] / 2
+        _choose_cheapest(costs, chosen)
+        for i, bit in enumerate(chosen):
+            own_z[0, i], own_g[0, i] = z[n, bit], g[n, bit]
+            for j in range(_DOUBTFUL_BITS):
+                block[i, j] = H[bit, chosen[j]]
+        tabu_search(block, own_z, own_g, _STEPS_PER_BIT * _DOUBTFUL_BITS)
+        for i, bit in enumerate(chosen):
+            if own_z[0, i] != z[n, bit]:
+                _move(H, z, g, n, bit, own_z[0, i])
 
 
 @inlined

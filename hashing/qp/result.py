@@ -13,13 +13,18 @@ class QPResult:
 
     Attributes
     ----------
-    z : (N, D) solutions, always within the bounds.
-    dual : (N, D) unscaled multipliers ρζ of the constraint x = z; b − Az at the solution.
-    n_iter : (N,) ADMM iterations taken.
-    converged : (N,) whether the problem met the tolerance.
-    primal_residual : (N,) ‖x − z‖ at the last iteration.
-    dual_residual : (N,) ρ‖z − z_previous‖ at the last iteration.
-    rho : the penalty that was used.
+    z : ndarray of shape (N, D)
+        The solutions, always within the bounds.
+    dual : ndarray of shape (N, D)
+        The unscaled multipliers ρζ of the constraint x = z; b − Az at the solution.
+    n_iter : ndarray of shape (N,), int64
+        ADMM iterations taken.
+    converged : ndarray of shape (N,), bool
+        Whether the gradient at z proves that it meets the tolerance.
+    primal_residual, dual_residual : ndarray of shape (N,)
+        ‖x − z‖ and ρ‖z − z_previous‖ at the last iteration.
+    rho : float
+        The penalty that was used. If A was equilibrated, it and the residuals are in those units.
     """
 
     z: np.ndarray

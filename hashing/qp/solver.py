@@ -1,28 +1,35 @@
 """The public solver: validates, chooses ρ and a linear solver, and spreads work over threads."""
 
 import warnings
-from typing import Any
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hashing.qp import active_set
 from hashing.qp.cg import CGSolver
 from hashing.qp.cholesky import CholeskySolver
-from hashing.qp.inputs import Batch, check_batch, check_matrix, rounding_slack
+from hashing.qp.equilibration import rescaled
+from hashing.qp.forms import AsGiven, Equilibrated, Form
+from hashing.qp.inputs import Batch, Matrix, check_batch, check_matrix, rounding_slack
 from hashing.qp.iteration import Settings, State, new_state
 from hashing.qp.result import QPResult
+from hashing.qp.rounds import FINISH_LARGEST, LinearSolver, Rounds
 from hashing.qp.sparse import SparseSolver, check_semidefinite, factor_stays_sparse
-from hashing.qp.spectrum import estimated_spectrum, exact_spectrum
+from hashing.qp.spectrum import Spectrum, estimated_spectrum, exact_spectrum
 from hashing.runtime.arguments import check_choice, check_integer, check_number
-from hashing.runtime.threads import even_spans, serial_blas, thread_count, thread_map
+from hashing.runtime.threads import ceil_div, even_spans, serial_blas, thread_count, thread_map
+
+WarmStart = QPResult | tuple[ArrayLike, ArrayLike]
 
 _OVER_RELAXATION = 1.7
-_FLOAT32_CONDITION = 400  # past this, float32 rounding would show in the answer
-_FINISH_AFTER = 200  # ADMM iterations before the active-set finish
-_FINISH_LARGEST = 512  # its steps cost D³
+_STRONG_OVER_RELAXATION = 1.9  # pays where the matrix holds all curvature, and has no null space
+_FLOAT32_ERROR = 3e-8  # times the condition number: the least tol that float32 gets proven
 _INLINE_WORK = 2**14  # variables in a batch too small to be worth a thread
+_SHARE_VALUES = 2**16  # variables that a thread takes at once, so that they stay in cache
+_FEWEST_SHARED = 256  # problems, so that a share of large ones keeps a tile's lanes busy
+_MOST_ITERATIONS = 2**62
 
 
 class ProxBQP:
@@ -32,171 +39,206 @@ class ProxBQP:
 
     Parameters
     ----------
-    A : (D, D) array, sparse matrix or LinearOperator; symmetric positive semidefinite.
-    mu : weight of the proximal term, at least 0.
-    rho : the ADMM penalty. "auto" is √((σmin + μ)(σmax + μ)); "paper" is √(σmin·σmax) with
-        the smallest nonzero eigenvalue; or a positive number.
-    linear_solver : "cholesky", "sparse", "cg", or "auto" to choose from the form of A.
-    plain : run the paper's iteration as written, with no over-relaxation and no finish.
-    preconditioner : for "cg", a matrix or LinearOperator close to a multiple of (A + ρI)⁻¹.
-        The default is the inverse diagonal, or none if A is a LinearOperator.
+    A : array-like, sparse matrix or LinearOperator of shape (D, D)
+        Symmetric and positive semidefinite.
+    mu : float
+        The weight of the proximal term, at least 0.
+    rho : "auto", "paper" or float, default "auto"
+        The ADMM penalty. "auto" is √(σmin·σmax) of A + μI, equilibrated if its diagonal is
+        uneven. "paper" is √(σmin·σmax) of A, with the smallest nonzero eigenvalue.
+    linear_solver : {"auto", "cholesky", "sparse", "cg"}, default "auto"
+        "auto" chooses from the form of A.
+    plain : bool, default False
+        Run the paper's iteration as written: in float64, with no equilibration, over-relaxation
+        or finish.
+    preconditioner : matrix or LinearOperator of shape (D, D), optional
+        For "cg", close to a multiple of (A + ρI)⁻¹. The default is the inverse diagonal, or none
+        if A is a LinearOperator.
 
-    With rho="auto" and dense Cholesky, up to D = 512, a problem that is still running after
-    200 iterations is finished by an active-set method. `solve` may be called from many threads.
+    With rho="auto", up to D = 512, a problem that is still running after 200 iterations is
+    finished by an active-set method. `solve` may be called from many threads.
     """
 
     def __init__(
         self,
-        A: Any,
+        A: ArrayLike | Matrix,
         mu: float,
         rho: str | float = "auto",
         linear_solver: str = "auto",
         *,
         plain: bool = False,
-        preconditioner: Any = None,
+        preconditioner: Matrix | None = None,
     ) -> None:
         self.mu = check_number("mu", mu, allow_zero=True)
         rule = check_choice("rho", rho, ("auto", "paper")) if isinstance(rho, str) else None
-        A, self._dtype = check_matrix(A)
-        self.size: int = A.shape[0]
-        self.linear_solver = _choose_linear_solver(A, linear_solver, preconditioner)
-        if self.linear_solver == "cholesky" and sparse.issparse(A):
-            A = A.toarray()
+        matrix, self._dtype = check_matrix(A)
+        self.size: int = matrix.shape[0]
+        self.linear_solver = _choose_linear_solver(matrix, linear_solver, preconditioner)
+        if self.linear_solver == "sparse":
+            matrix = sparse.csr_array(matrix)
+        elif self.linear_solver == "cholesky" and not isinstance(matrix, np.ndarray):
+            matrix = matrix.toarray()
+        as_given = plain or rule != "auto"
         with serial_blas():
-            if self.linear_solver == "cholesky":
-                spectrum = exact_spectrum(A, self._dtype)
-            else:
+            precision = float(np.finfo(self._dtype).eps) / 2
+            self._equilibrated = Equilibrated(matrix, self.mu, self._spectrum, precision)
+            self._form: Form = self._equilibrated
+            if as_given:
                 shift, accuracy = (0.0, 0.01) if rule == "paper" else (self.mu, 0.2)
-                spectrum = estimated_spectrum(A, self._dtype, shift, accuracy)
-            self.rho = spectrum.penalty(rule, self.mu) if rule else check_number("rho", rho)
-            self._linear: CholeskySolver | SparseSolver | CGSolver
-            if self.linear_solver == "cholesky":
-                self._linear = CholeskySolver(A, self.rho)
-            elif self.linear_solver == "sparse":
-                A = sparse.csr_array(A)
-                check_semidefinite(A, rounding_slack(self._dtype) * spectrum.largest)
-                self._linear = SparseSolver(A, self.rho)
-            else:
-                self._linear = CGSolver(A, self.rho, spectrum, preconditioner)
-        self._low, self._high = spectrum.curvatures(self.mu)
-        self._relaxation = 1.0 if plain else _OVER_RELAXATION
-        dense = self.linear_solver == "cholesky"
-        self._can_finish = dense and rule == "auto" and not plain and self.size <= _FINISH_LARGEST
-        self._A = A
-        # An iteration removes about 1/slowness of the error, so small steps prove that much less.
-        self._slowness = max(self.rho / self._low, self._high / self.rho)
-        self._float32_suffices = dense and self._slowness**2 <= _FLOAT32_CONDITION
+                spectrum = self._spectrum(matrix, shift, accuracy)
+                self._form = AsGiven(matrix, self.mu, spectrum, self._equilibrated)
+            form = self._form
+            self.rho = form.spectrum.penalty(rule, form.mu) if rule else check_number("rho", rho)
+            self._linear = self._factorise(matrix, preconditioner)
+        self._rounds = Rounds(form, self._linear, self.size <= FINISH_LARGEST and not as_given)
+        strong = not as_given and form.spectrum.smallest > 0
+        self._relaxation = 1.0 if plain else _STRONG_OVER_RELAXATION if strong else _OVER_RELAXATION
+
+    def _spectrum(self, matrix: Matrix, shift: float, accuracy: float = 0.2) -> Spectrum:
+        if self.linear_solver == "cholesky":
+            return exact_spectrum(matrix, self._dtype)
+        return estimated_spectrum(matrix, self._dtype, shift, accuracy)
+
+    def _factorise(self, A: Matrix, preconditioner: Matrix | None) -> LinearSolver:
+        form = self._form
+        if self.linear_solver == "cholesky":
+            return CholeskySolver(form.matrix, self.rho)
+        if self.linear_solver == "sparse":
+            check_semidefinite(A, rounding_slack(self._dtype) * abs(A).sum(axis=1).max())
+            return SparseSolver(form.matrix, self.rho)
+        if preconditioner is not None and (form.scales != 1).any():
+            preconditioner = rescaled(preconditioner, np.zeros(self.size), 1 / form.scales)
+        return CGSolver(form.matrix, self.rho, form.spectrum, preconditioner)
 
     def solve(
         self,
-        b: Any,
-        v: Any,
-        lower: Any = 0.0,
-        upper: Any = 1.0,
+        b: ArrayLike,
+        v: ArrayLike,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = 1.0,
         tol: float = 1e-5,
         max_iter: int = 1000,
-        warm_start: QPResult | tuple[Any, Any] | None = None,
+        warm_start: WarmStart | None = None,
         *,
         n_jobs: int | None = None,
         warn: bool = True,
     ) -> QPResult:
         """Solve one batch. See `solve_proxbqp`; `warn=False` leaves `converged` to the caller."""
         tol = check_number("tol", tol, allow_zero=True)
-        max_iter = check_integer("max_iter", max_iter, 1)
-        batch, count = check_batch(self.size, b, v, lower, upper)
-        single = self._dtype == batch.b.dtype == np.float32
-        working = np.float32 if single and self._float32_suffices else np.float64
-        n_problems = 1 if count is None else count
-        if warm_start is not None:
-            batch = batch.starting_from(warm_start, n_problems)
-        batch = (batch.with_float32_bounds() if single else batch).astype(working)
-        state = new_state(n_problems, self.size, working)
+        max_iter = min(check_integer("max_iter", max_iter, 1), _MOST_ITERATIONS)
+        with serial_blas():
+            batch, count = check_batch(self.size, b, v, lower, upper)
+            n_problems = 1 if count is None else count
+            if warm_start is not None:
+                batch = batch.starting_from(warm_start, n_problems)
+            single = self._dtype == batch.b.dtype == np.float32
+            batch = batch.with_float32_bounds() if single else batch
+            state = new_state(n_problems, self.size, np.float32 if single else np.float64)
+            converged = np.empty(n_problems, bool)
+            solve_share = partial(self._solve_share, batch, state, converged, tol, max_iter)
+            thread_map(solve_share, *self._shares(n_problems, n_jobs))
+        if warn and not converged.all():
+            _warn_unconverged(converged, max_iter)
+        fields = {**state._asdict(), "converged": converged}
+        del fields["deadline"]
+        return QPResult(
+            **{n: a[0] if count is None else a for n, a in fields.items()}, rho=self.rho
+        )
+
+    def _shares(self, n_problems: int, n_jobs: int | None) -> tuple[list[slice], int]:
+        """Parts of the batch, and how many threads take them."""
+        # A user's operator may not be safe to call from two threads.
+        safe = not isinstance(self._form.matrix, LinearOperator)
+        n_threads = thread_count(n_jobs, safe and n_problems * self.size > _INLINE_WORK)
+        dense = self.linear_solver == "cholesky"
+        share = max(_SHARE_VALUES // self.size, _FEWEST_SHARED if dense else 16)
+        return even_spans(
+            n_problems, n_threads * ceil_div(n_problems, n_threads * share)
+        ), n_threads
+
+    def _solve_share(
+        self,
+        whole: Batch,
+        result: State,
+        converged: np.ndarray,
+        tol: float,
+        max_iter: int,
+        share: slice,
+    ) -> None:
+        form, count = self._form, share.stop - share.start
+        low, high = form.spectrum.curvatures(form.mu)
+        # An iteration removes about 1/slowness of the error, so small steps suggest that much less.
+        slowness = max(self.rho / low, high / self.rho)
         settings = Settings(
             rho=self.rho,
-            mu=self.mu,
+            mu=form.mu,
             relaxation=self._relaxation,
-            tolerance=tol / max(1.0, self._slowness / 4),
-            rounding=8 * float(np.finfo(state.z.dtype).eps),
-            curvature=self._high,
-            max_iter=min(max_iter, _FINISH_AFTER) if self._can_finish else max_iter,
+            tolerance=tol / max(1.0, slowness / 4),
+            rounding=8 * float(np.finfo(np.float64).eps),
+            curvature=high,
+            largest_scale=float(form.scales.min()),
         )
-        with serial_blas():
-            self._run(batch, state, settings, n_jobs)
-            if settings.max_iter < max_iter and not state.converged.all():
-                self._finish(batch, state, settings._replace(max_iter=max_iter), n_jobs)
-        if warn and not state.converged.all():
-            _warn_unconverged(state.converged, max_iter)
-        if single:
-            z, dual = (array.astype(np.float32, copy=False) for array in state[:2])
-            state = state._replace(z=z, dual=dual)
-        fields = {name: a[0] if count is None else a for name, a in state._asdict().items()}
-        return QPResult(**fields, rho=self.rho)
+        first_round = self._linear.run
+        float32_suffices = form is self._equilibrated and _FLOAT32_ERROR * high / low <= tol
+        if float32_suffices and isinstance(self._linear, CholeskySolver):
+            first_round = self._linear.run_in_float32
 
-    def _run(self, batch: Batch, state: State, settings: Settings, n_jobs: int | None) -> None:
-        # A user's operator may not be safe to call from two threads.
-        threaded = state.z.size > _INLINE_WORK and not isinstance(self._A, LinearOperator)
-        n_threads = thread_count(n_jobs) if threaded else 1
-        rounds = max(1, state.z.size // (n_threads * 2**18))
-        parts = even_spans(len(state.z), n_threads * rounds)
-        thread_map(lambda part: self._linear.run(part, batch, state, settings), parts, n_threads)
-
-    def _finish(self, batch: Batch, state: State, settings: Settings, n_jobs: int | None) -> None:
-        """Jump the unconverged problems to their minimum, and let ADMM confirm it."""
-        slow = np.flatnonzero(~state.converged)
-        batch = batch.subset(slow).astype(np.float64)
-        rest = State(*(array[slow] for array in state))
-        rest = rest._replace(z=rest.z.astype(np.float64), dual=rest.dual.astype(np.float64))
-        b, v, lower, upper = (np.broadcast_to(array, rest.z.shape) for array in batch[:4])
-        H = (self._A + self.mu * np.eye(self.size)) / self._high
-
-        def jump(n: int) -> None:
-            z, c = rest.z[n].copy(), (b[n] + self.mu * v[n]) / self._high
-            if active_set.minimise(H, c, lower[n], upper[n], z):
-                rest.z[n], rest.dual[n] = z, b[n] - self._A @ z
-
-        thread_map(jump, range(len(slow)), n_jobs)
-        self._run(batch.starting_from(rest[:2], len(slow)).astype(float), rest, settings, n_jobs)
-        for whole, part in zip(state, rest, strict=True):
-            whole[slow] = part
+        given, in_place = whole.subset(share).as_float64(), result.z.dtype == np.float64
+        state = result.subset(share) if in_place else new_state(count, self.size)
+        batch = form.convert(given, count)
+        solved = self._rounds.solve(first_round, batch, state, settings, tol, max_iter)
+        converged[share] = solved & self._equilibrated.has_minimum(given)
+        form.convert_back(given, state)
+        if not in_place:
+            result.assign(share, state)
 
 
 def solve_proxbqp(
-    A: Any,
-    b: Any,
-    v: Any,
+    A: ArrayLike | Matrix,
+    b: ArrayLike,
+    v: ArrayLike,
     mu: float,
-    lower: Any = 0.0,
-    upper: Any = 1.0,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = 1.0,
     rho: str | float = "auto",
     tol: float = 1e-5,
     max_iter: int = 1000,
-    warm_start: QPResult | tuple[Any, Any] | None = None,
+    warm_start: WarmStart | None = None,
     linear_solver: str = "auto",
     *,
     plain: bool = False,
-    preconditioner: Any = None,
+    preconditioner: Matrix | None = None,
     n_jobs: int | None = None,
 ) -> QPResult:
     """Minimise ½xᵀAx − bᵀx + ½μ‖x − v‖² over lower ≤ x ≤ upper, for each row of b and v.
 
     Parameters
     ----------
-    A, mu, rho, linear_solver, plain, preconditioner : see `ProxBQP`.
-    b, v : (D,) or (N, D).
-    lower, upper : scalars, (D,) or (N, D); they may be infinite, or equal.
-    tol : a problem stops once both ‖x − z‖ and the change in z are below this. It is relative
-        for solutions smaller than 1, and is tightened for ill-conditioned problems.
-    max_iter : reaching it gives a ConvergenceWarning.
-    warm_start : an earlier result, or a pair (z, dual). A, μ and ρ may have changed since.
-    n_jobs : threads; None uses every core.
+    A, mu, rho, linear_solver, plain, preconditioner
+        See `ProxBQP`.
+    b, v : array-like of shape (D,) or (N, D)
+    lower, upper : float, or array-like of shape (D,) or (N, D)
+        They may be infinite, or equal.
+    tol : float, default 1e-5
+        The error to aim at in each variable; it is relative for a box or a solution smaller than
+        1. A problem is `converged` only once its gradient proves an error of at most 10 × tol.
+    max_iter : int, default 1000
+        Reaching it gives a ConvergenceWarning.
+    warm_start : QPResult or (z, dual), optional
+        A, μ and ρ may have changed since.
+    n_jobs : int or None
+        Threads; None uses every core.
 
-    The result is float32 if A and b both are, and float64 otherwise.
+    Returns
+    -------
+    QPResult
+        In float32 if A and b both are, and otherwise in float64.
     """
     solver = ProxBQP(A, mu, rho, linear_solver, plain=plain, preconditioner=preconditioner)
     return solver.solve(b, v, lower, upper, tol, max_iter, warm_start, n_jobs=n_jobs)
 
 
-def _choose_linear_solver(A: Any, name: str, preconditioner: Any) -> str:
+def _choose_linear_solver(A: Matrix, name: str, preconditioner: Matrix | None) -> str:
     check_choice("linear_solver", name, ("auto", "cholesky", "sparse", "cg"))
     if isinstance(A, LinearOperator) or preconditioner is not None:
         if name not in ("auto", "cg"):

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from hashing.qp.inputs import Batch
+from hashing.qp.inputs import Batch, Matrix
 from hashing.qp.iteration import Settings, State, iterate
 from hashing.qp.spectrum import indefinite
 
@@ -15,7 +15,7 @@ from hashing.qp.spectrum import indefinite
 _WIDEST_BAND = 2000
 
 
-def _factorise(A: Any, unit: float) -> Any:
+def _factorise(A: Matrix, unit: float) -> Any:
     """LU of A/unit + I. Without pivoting and with a symmetric ordering it amounts to LDLᵀ."""
     shifted = sparse.csc_matrix(A / unit + sparse.identity(A.shape[0]))
     return splu(
@@ -23,14 +23,14 @@ def _factorise(A: Any, unit: float) -> Any:
     )
 
 
-def factor_stays_sparse(A: Any) -> bool:
+def factor_stays_sparse(A: Matrix) -> bool:
     """Whether a direct solver is affordable, judged by the bandwidth after reordering."""
     position = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(A), symmetric_mode=True))
     rows, columns = A.nonzero()
     return bool(np.abs(position[rows] - position[columns]).max(initial=0) <= _WIDEST_BAND)
 
 
-def check_semidefinite(A: Any, slack: float) -> None:
+def check_semidefinite(A: Matrix, slack: float) -> None:
     """Refuse a matrix with an eigenvalue below −slack, by the signs of its pivots."""
     if (2 * A.diagonal() - abs(A).sum(axis=1) >= -slack).all():
         return  # diagonally dominant, which settles it without a second factorisation
@@ -43,11 +43,11 @@ def check_semidefinite(A: Any, slack: float) -> None:
 
 
 class SparseSolver:
-    def __init__(self, A: Any, rho: float) -> None:
+    def __init__(self, A: Matrix, rho: float) -> None:
         self._factor = _factorise(A, rho)
 
     def _solve(self, rhs: np.ndarray, x: np.ndarray) -> None:
         x[:] = self._factor.solve(rhs.T).T
 
-    def run(self, problems: slice, batch: Batch, state: State, settings: Settings) -> None:
-        iterate(self._solve, problems, batch, state, settings)
+    def run(self, batch: Batch, state: State, settings: Settings) -> None:
+        iterate(self._solve, batch, state, settings)

@@ -1,12 +1,12 @@
 """The ends of A's spectrum, which set the penalty ρ and reveal an indefinite matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from hashing.qp.inputs import rounding_slack
+from hashing.qp.inputs import Matrix, rounding_slack
 
 _LANCZOS_CHECKS = (40, 80, 160, 320, 640, 1280, 2560)
 
@@ -27,6 +27,11 @@ class Spectrum:
         low = self.smallest + mu
         return (low if low > 1e-13 * high else self.smallest_nonzero + mu), high
 
+    def shifted(self, mu: float) -> "Spectrum":
+        """That of A + μI."""
+        low, high = self.curvatures(mu)
+        return Spectrum(low if low == self.smallest + mu else 0.0, low, high)
+
     def penalty(self, rule: str, mu: float) -> float:
         """ρ by the paper's rule, or by ours, which counts the curvature that μ adds."""
         if rule == "paper" and self.largest > 0:
@@ -36,21 +41,28 @@ class Spectrum:
         return float(np.sqrt(low) * np.sqrt(high))
 
 
-def indefinite(evidence: str) -> ValueError:
-    """The error for a matrix that makes the problem non-convex."""
-    return ValueError(
+SpectrumFinder = Callable[[Matrix, float], Spectrum]
+"""Given a matrix, and a shift beside which its smallest eigenvalue has to be known."""
+
+
+class IndefiniteError(ValueError):
+    """A matrix makes the problem non-convex."""
+
+
+def indefinite(evidence: str) -> IndefiniteError:
+    return IndefiniteError(
         f"A is indefinite: {evidence}. It must be positive semidefinite; if rounding is the "
         "cause, add a small multiple of the identity."
     )
 
 
-def _zero_level(values: np.ndarray, dtype: Any) -> float:
+def _zero_level(values: np.ndarray, dtype: np.dtype) -> float:
     """Ascending eigenvalues up to this size are rounding noise."""
     noise = 2e-7 if dtype == np.float32 else 1e-13
     return max(noise * values[-1], -2 * values[0], 0.0)
 
 
-def _summarise(values: np.ndarray, dtype: Any) -> Spectrum:
+def _summarise(values: np.ndarray, dtype: np.dtype) -> Spectrum:
     if values[0] < -rounding_slack(dtype) * max(values[-1], 0.0):
         raise indefinite(f"its smallest eigenvalue is {values[0]:.3g} or less")
     nonzero = values[values > _zero_level(values, dtype)]
@@ -60,12 +72,12 @@ def _summarise(values: np.ndarray, dtype: Any) -> Spectrum:
     return Spectrum(float(smallest), float(nonzero[0]), float(values[-1]))
 
 
-def exact_spectrum(A: np.ndarray, dtype: Any) -> Spectrum:
+def exact_spectrum(A: np.ndarray, dtype: np.dtype) -> Spectrum:
     """From all eigenvalues of a dense matrix that came in `dtype`."""
     return _summarise(np.linalg.eigvalsh(A), dtype)
 
 
-def estimated_spectrum(A: Any, dtype: Any, shift: float, accuracy: float) -> Spectrum:
+def estimated_spectrum(A: Matrix, dtype: np.dtype, shift: float, accuracy: float) -> Spectrum:
     """By the Lanczos recurrence, which needs only products with A and three vectors.
 
     It stops once the smallest nonzero eigenvalue plus `shift` is known to the relative

@@ -1,9 +1,9 @@
-"""Explicit 256-bit vectors and bit counts for numba kernels.
+"""Explicit vectors and bit counts for numba kernels.
 
 LLVM's own vectoriser spends more on aliasing checks and remainders than short loops are worth.
-These vectors are portable LLVM types, which become AVX2, AVX-512, SSE or NEON code. They take the
-usual operators, `min` and `max`. Loads and stores take a flat offset into a C-contiguous array
-and check no bounds.
+These vectors, of 256 bits or wide, are portable LLVM types, which become AVX2, AVX-512, SSE or NEON
+code. They take the usual operators, `min` and `max`. Loads and stores take a flat offset into a
+C-contiguous array and check no bounds.
 """
 
 import operator
@@ -11,7 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
+from numba.core.cgutils import get_or_insert_function
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic  # its own annotations count the typing context as an argument
@@ -19,6 +21,15 @@ intrinsic: Any = extending.intrinsic  # its own annotations count the typing con
 VECTOR_BYTES = 32
 WORD_LANES = 4
 FLOAT_LANES = 8
+
+# The features that numba compiles for, and keys its cache on.
+_ASKED = getattr(config, "CPU_FEATURES", None)
+_FEATURES = get_host_cpu_features() if _ASKED is None else _ASKED
+WIDE_LANES = 32 if "+avx512f" in _FEATURES.split(",") else 16
+"""float32 lanes of a wide vector: two of the widest registers, which hides an FMA's latency."""
+
+Vector = Any
+"""A value that exists only inside kernels."""
 
 _ELEMENTS = {
     types.uint64: ir.IntType(64),
@@ -29,16 +40,15 @@ _INT32 = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(name=f"Vector[{element}]")
+    def __init__(self, element: Any, lanes: int | None = None) -> None:
+        self.element, self.lanes = element, lanes or 8 * VECTOR_BYTES // element.bitwidth
+        super().__init__(name=f"Vector[{self.lanes} x {element}]")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        lanes = 8 * VECTOR_BYTES // kind.element.bitwidth
-        super().__init__(manager, kind, ir.VectorType(_ELEMENTS[kind.element], lanes))
+        super().__init__(manager, kind, ir.VectorType(_ELEMENTS[kind.element], kind.lanes))
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
@@ -61,6 +71,7 @@ def _loader(result_of: Callable[[Any], Any]) -> Any:
 
 
 load = _loader(lambda array: _Vector(array.dtype))
+load_wide = _loader(lambda array: _Vector(array.dtype, WIDE_LANES))
 load_word = _loader(lambda array: types.uint64)  # eight bytes at any alignment
 
 
@@ -77,16 +88,31 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(lanes))
 
 
+def _splatter(lanes: int | None) -> Any:
+    @intrinsic
+    def in_every_lane(typing: Any, scalar: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            first = builder.insert_element(kind(None), args[0], _INT32(0))
+            return _shuffle(builder, first, [0] * kind.count)
+
+        return _Vector(scalar, lanes)(scalar), emit
+
+    return in_every_lane
+
+
+splat = _splatter(None)
+splat_wide = _splatter(WIDE_LANES)
+
+
 @intrinsic
-def splat(typing: Any, scalar: Any) -> Any:
-    """The scalar in every lane."""
-
+def square_root(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(signature.return_type)
-        first = builder.insert_element(kind(None), args[0], _INT32(0))
-        return _shuffle(builder, first, [0] * kind.count)
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.element.bitwidth}"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(get_or_insert_function(builder.module, kind, name), args)
 
-    return _Vector(scalar)(scalar), emit
+    return vector(vector), emit
 
 
 @intrinsic
@@ -145,6 +171,17 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
         return _any_lane(builder, builder.fcmp_ordered("<", *args))
 
     return types.boolean(left, right), emit
+
+
+@intrinsic
+def lanes_below(typing: Any, left: Any, right: Any) -> Any:
+    """An integer with a bit for each lane, set where left < right."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        packed = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(left.lanes))
+        return builder.zext(packed, ir.IntType(64))
+
+    return types.int64(left, right), emit
 
 
 @intrinsic

@@ -5,8 +5,9 @@ deterministic, so replaying it with those encoders rebuilds them exactly, wherev
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import joblib
 import numpy as np
@@ -18,6 +19,9 @@ from hashing.training.blocks import POSITIONS, ROWS
 from hashing.training.history import Record
 from hashing.training.sampling import RandomState, draw_seed
 from hashing.training.training_set import TrainingSet
+
+Settings = dict[str, Any]
+"""A model's parameters by name."""
 
 
 def _row_checksums(given: np.ndarray, positions: np.ndarray) -> int:
@@ -51,19 +55,25 @@ class Checkpoint:
         return draw_seed(self._seed if random_state is None else random_state)
 
     def claim(
-        self, model: str, settings: Mapping[str, object], seed: int, data: TrainingSet
-    ) -> None:
-        """Tie the checkpoint to all that the iterations depend on, or refuse another fit's."""
+        self, model: str, readings: Sequence[Settings], seed: int, data: TrainingSet
+    ) -> Settings:
+        """Tie the checkpoint to all that the iterations depend on, or refuse another fit's.
+
+        `readings` are the settings that the same call has meant, today's first. The result is
+        the one that the checkpoint was begun with.
+        """
         if self.path is None:
-            return
+            return readings[0]
         rows = (data.n_given, data.width, data.blocks.sum(_row_checksums, ROWS, POSITIONS))
-        fingerprint = joblib.hash((model, settings, seed, rows))
-        if self._fingerprint not in (None, fingerprint):
-            raise FormatError(
-                f"{self.path} is the checkpoint of a run with other data, settings or seed; "
-                "delete it or choose another path"
-            )
-        self._seed, self._fingerprint = seed, fingerprint
+        for settings in readings:
+            fingerprint = joblib.hash((model, settings, seed, rows))
+            if self._fingerprint in (None, fingerprint):
+                self._seed, self._fingerprint = seed, fingerprint
+                return settings
+        raise FormatError(
+            f"{self.path} is the checkpoint of a run with other data, settings or seed; "
+            "delete it or choose another path"
+        )
 
     def append(self, encoder: Affine, record: Record) -> None:
         if self.path is None:

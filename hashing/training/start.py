@@ -5,7 +5,7 @@ import numpy as np
 from hashing.codec import Affine
 from hashing.training.features import Features
 from hashing.training.job import TrainingJob
-from hashing.training.projections import ITQ_ITERATIONS, fit_itq, principal_encoder, random_encoder
+from hashing.training.projections import fit_itq, principal_encoder, random_encoder
 from hashing.training.validation import Validation
 
 STARTS = ("auto", "itq", "rotation", "tpca", "lsh")
@@ -19,26 +19,29 @@ def choose_start(
     init: str | np.ndarray,
     n_bits: int,
     validation: Validation | None,
+    itq_iterations: int,
 ) -> Affine | np.ndarray:
     """The encoder that `init` names, or the training rows' share of the user's codes."""
     if not isinstance(init, str):
         return init if job.data.chosen is None else init[job.data.chosen]
     if init != "auto":
-        return _named_start(job, features, init, n_bits)
-    itq = _named_start(job, features, "itq", n_bits)
+        return _named_start(job, features, init, n_bits, itq_iterations)
+    itq = _named_start(job, features, "itq", n_bits, itq_iterations)
     if validation is None or n_bits <= SHORT_CODE:
         return itq
     # ITQ fits the cube, not the neighbours, and on some data it loses more of them than
     # training can win back.
-    starts = (itq, _named_start(job, features, "rotation", n_bits))
+    starts = (itq, _named_start(job, features, "rotation", n_bits, 0))
     return max(starts, key=lambda encoder: validation.precisions(encoder).mean())
 
 
-def _named_start(job: TrainingJob, features: Features, name: str, n_bits: int) -> Affine:
+def _named_start(
+    job: TrainingJob, features: Features, name: str, n_bits: int, itq_iterations: int
+) -> Affine:
     rng = job.random("start")
     if name == "tpca":
         return principal_encoder(features, n_bits)
     if name == "lsh":
         return random_encoder(len(features.variances), n_bits, rng)
-    n_iter = ITQ_ITERATIONS if name == "itq" else 0
+    n_iter = itq_iterations if name == "itq" else 0
     return fit_itq(features, n_bits, n_iter, rng, job.progress)[0]

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
 from hashing import ITQ, LSH, BinaryAutoencoder, BinaryFactorAnalysis, ThresholdedPCA, load
@@ -58,7 +59,7 @@ def test_encoder_matches_liblinear(digits):
         np.testing.assert_allclose(encoder(F)[:, bit], svm.decision_function(F), atol=5e-3)
 
 
-@pytest.mark.parametrize("method", ["admm", "groups", "exact"])
+@pytest.mark.parametrize("method", ["admm", "anneal", "groups", "exact"])
 @pytest.mark.parametrize("mu", [0, 0.5])
 def test_z_step_against_brute_force(method, mu):
     rng = np.random.default_rng(0)
@@ -75,11 +76,21 @@ def test_z_step_against_brute_force(method, mu):
     assert np.isclose(found, best).mean() >= (1 if method == "exact" else 0.75)
 
 
-@pytest.mark.parametrize("z_step", ["admm", "groups", "exact"])
+@pytest.mark.parametrize("z_step", ["admm", "anneal", "groups", "exact"])
 def test_factor_analysis_never_raises_its_objective_and_settles(digits, z_step):
-    model = BinaryFactorAnalysis(10, z_step=z_step, tol=0, random_state=0).fit(digits[0])
+    model = BinaryFactorAnalysis(10, max_iter=100, z_step=z_step, tol=0, random_state=0).fit(
+        digits[0]
+    )
     assert (np.diff(column(model, "objective")) < 1e-6).all()
     assert model.history_[-1]["bits_changed"] == 0 < model.history_[1]["bits_changed"]
+
+
+def test_annealing_reconstructs_long_codes_better_and_admm_says_that_it_failed(digits):
+    X = digits[0][:600]
+    with pytest.warns(ConvergenceWarning, match="z_step='anneal'"):
+        relaxed = BinaryFactorAnalysis(96, max_iter=3, z_step="admm", random_state=0).fit(X)
+    annealed = BinaryFactorAnalysis(96, max_iter=3, random_state=0).fit(X)
+    assert annealed.history_[-1]["objective"] < 0.95 * relaxed.history_[-1]["objective"]
 
 
 def test_warm_starts_take_fewer_admm_iterations(digits):

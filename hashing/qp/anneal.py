@@ -1,0 +1,116 @@
+"""Annealed ADMM for min ½xᵀAx − cᵀx over binary x.
+
+Write x as signs z. Then zᵢ² is constant, so subtracting ½γ‖z‖² changes no binary solution, and
+pushes the relaxed one towards the corners. That is the paper's z-update with a negative μ and v at
+the centre of the cube: it multiplies by a gain above 1 before it clips. The gain grows over a
+fixed number of iterations, all on one factorisation. A local search then mends single bits.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from hashing.qp.local_search import flip_bits, search_doubtful_bits
+from hashing.qp.panels import PANEL_ROWS, fill_tile, new_tiles, pack, panel_product, tile_product
+from hashing.runtime.jit import exact_kernel, frozen
+from hashing.runtime.simd import WIDE_LANES, load_wide, splat_wide, store
+
+ITERATIONS = 10
+
+# Values at even steps from the first iteration to the last. Over-relaxation beyond 2 would never
+# converge, but here it shakes the early iterations out of poor corners.
+_GAINS = (1.0, 1.85, 1.9, 5.0)
+_RELAXATIONS = (2.4, 1.8)
+_PENALTY = 0.74  # each variable's ρ, as a share of its own curvature
+
+_Z, _SCALED_DUAL, _SCALED_B, _RIGHT_SIDES = range(4)
+
+
+@exact_kernel
+def _anneal_tile(inverse: np.ndarray, tiles: np.ndarray, schedule: np.ndarray) -> None:
+    """From z = 0, with b/ρ in its tile and in the first right-hand side."""
+    stride, side = tiles[0].size, _RIGHT_SIDES
+    high, low = splat_wide(np.float32(1)), splat_wide(np.float32(-1))
+    tiles[:_SCALED_B] = 0
+    for step in range(len(schedule)):
+        gain, alpha = splat_wide(schedule[step, 0]), splat_wide(schedule[step, 1])
+        read, side = tiles[side], 2 * _RIGHT_SIDES + 1 - side
+        for panel in range(len(inverse)):
+            at = panel * PANEL_ROWS * WIDE_LANES
+            for x in panel_product(inverse, panel, read):
+                old = load_wide(tiles, _Z * stride + at)
+                target = old + alpha * (x - old) + load_wide(tiles, _SCALED_DUAL * stride + at)
+                new = min(max(gain * target, low), high)
+                right_side = load_wide(tiles, _SCALED_B * stride + at) + new - (target - new)
+                store(tiles, _Z * stride + at, new)
+                store(tiles, _SCALED_DUAL * stride + at, target - new)
+                store(tiles, side * stride + at, right_side)
+                at += WIDE_LANES
+
+
+@exact_kernel
+def _solve(
+    matrix: np.ndarray,
+    panels: np.ndarray,
+    inverse: np.ndarray,
+    schedule: np.ndarray,
+    scaled_b: np.ndarray,
+    c: np.ndarray,
+    bits: np.ndarray,
+) -> None:
+    size = len(matrix)
+    tiles = new_tiles(_RIGHT_SIDES + 2, size)
+    codes, products = tiles[_Z], tiles[_SCALED_DUAL]
+    x, gradient = np.empty((WIDE_LANES, size), np.float32), np.empty((WIDE_LANES, size), np.float32)
+    for start in range(0, len(c), WIDE_LANES):
+        count = fill_tile(scaled_b, start, tiles[_SCALED_B])
+        for at in range(0, codes.size, WIDE_LANES):
+            store(tiles[_RIGHT_SIDES], at, load_wide(tiles[_SCALED_B], at))
+        _anneal_tile(inverse, tiles, schedule)
+        for i in range(size):
+            for lane in range(WIDE_LANES):
+                codes[i, lane] = codes[i, lane] > 0
+        tile_product(panels, codes, products)
+        for lane in range(count):
+            for i in range(size):
+                x[lane, i] = codes[i, lane]
+                gradient[lane, i] = products[i, lane] - c[start + lane, i]
+        flip_bits(matrix, x[:count], gradient[:count])
+        search_doubtful_bits(matrix, x[:count], gradient[:count])
+        flip_bits(matrix, x[:count], gradient[:count])
+        for lane in range(count):
+            for i in range(size):
+                bits[start + lane, i] = x[lane, i]
+
+
+class Annealer:
+    """Factors a positive semidefinite (D, D) matrix A once, and works in float32."""
+
+    def __init__(self, A: np.ndarray, n_iter: int = ITERATIONS) -> None:
+        self._unit = float(A.diagonal().max()) or 1.0
+        matrix = A.astype(np.float64) / self._unit
+        matrix[np.abs(matrix) < 1e-30] = 0
+        penalties = _PENALTY * np.maximum(matrix.diagonal(), 1e-20)
+        roots = np.sqrt(penalties)  # the factorisation is of a matrix with an even diagonal
+        inverse = linalg.inv(matrix / roots / roots[:, None] + np.eye(len(A)), check_finite=False)
+        self._inverse = pack(inverse * roots / roots[:, None])
+        self._matrix, self._panels = np.ascontiguousarray(matrix, np.float32), pack(matrix)
+        self._centre = (matrix.sum(axis=1) / 2).astype(np.float32)
+        self._per_penalty = (2 / penalties).astype(np.float32)
+        self._decisive = (np.abs(matrix).sum(axis=1) / 2 + penalties).astype(np.float32)
+        phases = np.linspace(0, 1, n_iter)
+        gains, relaxations = (
+            np.interp(phases, np.linspace(0, 1, len(knots)), knots)
+            for knots in (np.log(_GAINS), _RELAXATIONS)
+        )
+        self._schedule = np.column_stack([np.exp(gains), relaxations]).astype(np.float32)
+
+    def solve(self, c: np.ndarray) -> np.ndarray:
+        """(N, D) to (N, D) uint8, on the calling thread. No row depends on the others."""
+        with np.errstate(over="ignore"):
+            pulls = (c / self._unit).astype(np.float32, copy=False) - self._centre
+        # A stronger pull decides its bit whatever the others are, and would only shake them.
+        np.clip(pulls, -self._decisive, self._decisive, out=pulls)
+        scaled_b, linear = frozen(pulls * self._per_penalty), frozen(pulls + self._centre)
+        bits = np.empty(c.shape, np.uint8)
+        _solve(self._matrix, self._panels, self._inverse, self._schedule, scaled_b, linear, bits)
+        return bits
