@@ -58,9 +58,13 @@ def columns(axes: Any, rows: Sequence[Row], x: str, ys: Sequence[str], **setting
         axes.legend()
 
 
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
+
+
 def bars(axes: Any, labels: Sequence[str], values: Sequence[float], **settings: Any) -> None:
     colours = [STYLES.get(label, ("#0072b2",))[0] for label in labels]
-    axes.bar_label(axes.barh(labels, values, color=colours), fmt="%.3g", padding=2)
+    axes.bar_label(axes.barh(labels, values, color=colours), fmt=_short, padding=2)
     axes.set(**settings)
     axes.margins(x=0.25)
     axes.invert_yaxis()

@@ -23,10 +23,10 @@ _BASES: dict[str, Any] = {"BA": BinaryAutoencoder, "ITQ": ITQ, "tPCA": Threshold
 
 
 def fit(method: str, X: np.ndarray, n_bits: int, seed: int) -> Any:
-    if method == "BFA":  # for Hamming ranking, so it stops on validation precision
-        return BinaryFactorAnalysis(n_bits, early_stopping=True, patience=3, random_state=seed).fit(
-            X
-        )
+    if method == "BFA":  # as published; for Hamming ranking, so it stops on validation precision
+        return BinaryFactorAnalysis(
+            n_bits, max_iter=100, z_step="admm", early_stopping=True, patience=3, random_state=seed
+        ).fit(X)
     return _BASES[method](n_bits, random_state=seed).fit(X)
 
 

@@ -26,13 +26,14 @@ def _compare(source: Source, n_bits: int, seed: int) -> list[Row]:
     X, Q = ((rows - X.min(axis=0)) / np.ptp(X, axis=0).max() for rows in (X, Q))
     theirs: dict[str, Any] = {
         "svm_c": 100 * X.var(axis=0).sum(),  # ours is for a mean squared norm of 1
+        "z_step": "admm",
         "early_stopping": True,
         "patience": 1,
         "random_state": seed,
     }
     models = {
         "BA": BinaryAutoencoder(n_bits, mu=_MU, mu_units="data", init="itq", **theirs).fit(X),
-        "BFA": BinaryFactorAnalysis(n_bits, init="tpca", **theirs).fit(X),
+        "BFA": BinaryFactorAnalysis(n_bits, max_iter=100, init="tpca", **theirs).fit(X),
         "ITQ": fit("ITQ", X, n_bits, seed),
         "tPCA": fit("tPCA", X, n_bits, seed),
         "BA, our defaults": fit("BA", X, n_bits, seed),

@@ -58,4 +58,5 @@ def plot(result: Result, figure: Any) -> None:
     for name, counts in result["histograms"].items():
         spread.stairs(counts, label=name, fill=True, alpha=0.6)
     spread.set(xlabel="iterations", ylabel="problems")
+    spread.margins(y=0.25)
     spread.legend()
