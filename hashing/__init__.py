@@ -7,7 +7,7 @@ from hashing.runtime import old_paths
 from hashing.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hashing.index import BinaryIndex, load
+    from hashing.index import BinaryIndex, build_index, load
     from hashing.io import read_vectors
     from hashing.models import (
         ITQ,
@@ -27,6 +27,7 @@ __all__ = [
     "BinaryIndex",
     "NeighborRefiner",
     "ThresholdedPCA",
+    "build_index",
     "hamming_radius_search",
     "hamming_search",
     "load",
@@ -36,12 +37,19 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(__all__, "models"),
     "BinaryIndex": "index",
+    "build_index": "index",
     "hamming_radius_search": "search",
     "hamming_search": "search",
     "load": "index",
     "read_vectors": "io",
 }
-_PICKLED = {**_HOMES, "Codec": "codec", "HashingModel": "models", "SavedModel": "codec"}
+_PICKLED = {
+    **_HOMES,
+    "CellCodec": "codec",
+    "Codec": "codec",
+    "HashingModel": "models",
+    "SavedModel": "codec",
+}
 _SUBPACKAGES = ("evaluation", "io", "models", "qp", "rows", "search")
 
 old_paths.install()

@@ -8,7 +8,14 @@ import pytest
 from distributed import Client, LocalCluster
 from typer.testing import CliRunner
 
-from hashing import ITQ, BinaryAutoencoder, BinaryIndex, NeighborRefiner, hamming_search
+from hashing import (
+    ITQ,
+    BinaryAutoencoder,
+    BinaryIndex,
+    NeighborRefiner,
+    build_index,
+    hamming_search,
+)
 from hashing.cli import app
 from hashing.evaluation import evaluate
 
@@ -106,7 +113,7 @@ def test_encoding_is_lazy_and_search_equals_the_local_result(client, model, digi
 def test_bad_value_is_named_by_its_row_in_the_whole_array(client, model, digits):
     X = digits[0].copy()
     X[1234, 50] = np.nan
-    for call in (ITQ().fit, lambda rows: model.encode(rows).compute()):
+    for call in (ITQ().fit, build_index, lambda rows: model.encode(rows).compute()):
         with pytest.raises(ValueError, match="NaN in row 1234, column 50"):
             call(uneven(X))
 
@@ -126,7 +133,17 @@ def test_commands_on_a_cluster_match_local_ones(cluster, digits, tmp_path, monke
     for flags in ("", f"--scheduler {cluster.scheduler_address}"):
         run(f"encode model.npz a.npy b.npy -o codes.npy {flags}")
         run(f"index model.npz a.npy b.npy -o index.npz {flags}")
+        run(f"build a.npy b.npy -o cells.npz {flags}")
+        outputs.append(run(f"search cells.npz q.npy {flags}"))
         found = run(f"search index.npz q.npy --rerank a.npy --rerank b.npy {flags}")
         scores = run(f"evaluate model.npz --base a.npy --base b.npy --queries q.npy {flags}")
         outputs.append((np.load("codes.npy").tolist(), found, scores))
-    assert outputs[0] == outputs[1]
+    assert outputs[:2] == outputs[2:]
+
+
+def test_build_on_a_cluster_equals_the_local_build(client, digits):
+    X, Q = digits
+    local, spread = build_index(X), build_index(uneven(X))
+    np.testing.assert_array_equal(spread.codes, local.codes)
+    np.testing.assert_array_equal(spread.search(Q), local.search(Q))
+    assert evaluate(spread, uneven(X), Q).curves == evaluate(local, X, Q).curves

@@ -104,6 +104,9 @@ for command in [
     "search index.npz x.npy --rerank x.npy",
     "evaluate index.npz --base x.npy --queries x.npy",
     "info index.npz",
+    "build x.npy -o cells.npz",
+    "search cells.npz x.npy",
+    "info cells.npz",
     "info model.npz",
 ]:
     assert not app(command.split(), standalone_mode=False), command

@@ -9,13 +9,14 @@ from typing import Annotated
 
 import typer
 
+from hashing.cli.build import build, index
 from hashing.cli.demo import demo
 from hashing.cli.encode import encode
 from hashing.cli.evaluate import evaluate
 from hashing.cli.fetch import fetch
 from hashing.cli.info import info
 from hashing.cli.options import expand_groups
-from hashing.cli.search import index, search
+from hashing.cli.search import search
 from hashing.cli.terminal import reporting_errors
 from hashing.cli.train import train
 from hashing.runtime.version import __version__
@@ -29,7 +30,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (demo, train, encode, evaluate, index, search, info, fetch):
+for _command in (demo, build, train, encode, evaluate, index, search, info, fetch):
     app.command()(expand_groups(reporting_errors(_command)))
 
 

@@ -11,7 +11,7 @@ _NEIGHBORS = 20
 
 
 def demo(
-    bits: Annotated[int, typer.Option(min=1, max=1024, help="Code length.")] = 16,
+    bits: Annotated[int, typer.Option(min=1, max=8192, help="Code length.")] = 16,
     seed: Annotated[int, typer.Option(min=0, help="Seed of the split and the models.")] = 0,
 ) -> None:
     """Train, encode and search on scikit-learn's handwritten digits, offline."""

@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hashing.cli.options import (
     AsJson,
-    ModelPath,
     Ranking,
-    RankingOption,
     Reading,
-    ResidualWeight,
     Running,
     explained,
 )
-from hashing.cli.terminal import bars, print_json, print_table
+from hashing.cli.terminal import bars, print_json, print_table, tell
+
+if TYPE_CHECKING:
+    from hashing import BinaryIndex
+    from hashing.codec import SavedModel
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,41 @@ def _rows_of(report: Any) -> list[tuple[str, Any]]:
     return [row for row in rows if row[1] is not None]
 
 
+def _to_score(
+    saved: "SavedModel | BinaryIndex", n_rows: int, ranking_given: bool
+) -> "SavedModel | BinaryIndex":
+    """An index's model stands in for it on other rows, or under a ranking of the user's choice."""
+    from hashing.codec import SavedModel
+
+    if isinstance(saved, SavedModel) or not isinstance(saved.origin, SavedModel):
+        return saved
+    if len(saved) != n_rows:
+        tell(f"note: the index has {len(saved):,} rows, so its model is scored on your {n_rows:,}")
+    return saved.origin if ranking_given or len(saved) != n_rows else saved
+
+
+def _setting(model: "SavedModel | BinaryIndex", ranking: Ranking | None) -> dict[str, object]:
+    from hashing.codec import SavedModel
+
+    if isinstance(model, SavedModel):
+        return {
+            "model": model.class_name,
+            "n_bits": model.codec_.n_bits,
+            "metric": model.codec_.metric.name,
+            "ranking": (ranking or Ranking.hamming).value,
+        }
+    if isinstance(model.origin, SavedModel):
+        return {**_setting(model.origin, None), "ranking": model.ranking}
+    return {
+        "n_bits": 8 * model.n_bytes,
+        "n_cells": model.n_cells,
+        "metric": model.metric,
+        "ranking": model.ranking,
+    }
+
+
 def evaluate(
-    model_path: ModelPath,
+    model_path: Annotated[Path, typer.Argument(metavar="MODEL", help="A model or an index.")],
     *,
     base: Annotated[list[Path], typer.Option(help="The database; repeat for several files.")],
     queries: Annotated[Path, typer.Option(help="The query vectors.")],
@@ -78,35 +112,41 @@ def evaluate(
     max_queries: Annotated[int | None, typer.Option(min=1, help="Use only the first.")] = None,
     k: Annotated[int, typer.Option("-k", "--k", min=1, help="Results a query.")] = 100,
     radius: Annotated[int, typer.Option(min=0, help="The Hamming radius to score.")] = 2,
-    ranking: RankingOption = Ranking.hamming,
-    residual_weight: ResidualWeight = 0.0,
+    ranking: Annotated[
+        Ranking | None, typer.Option(help="By default an index's own, else hamming.")
+    ] = None,
+    residual_weight: Annotated[
+        float | None, typer.Option(min=0, help="With decoder ranking, this share of each error.")
+    ] = None,
     as_json: AsJson = False,
     plot: Annotated[Path | None, typer.Option(help="Draw curves to .png, .pdf or .svg.")] = None,
     answers: Answers,
     reading: Reading,
     running: Running,
 ) -> None:
-    """Measure how well a model's codes find true neighbours."""
-    from hashing import evaluation
+    """Measure how well a model or an index finds true neighbours."""
+    from hashing import BinaryIndex, evaluation
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
-    from hashing.codec import read_model
     from hashing.evaluation.plots import check_plot_path
+    from hashing.index.loading import read_saved
     from hashing.io import check_output
 
     if plot is not None:
         files = (answers.ground_truth, answers.base_labels, answers.query_labels)
         check_output(plot, [model_path, *base, queries, *files])
         check_plot_path(plot)
-    model = read_model(model_path)
-    codec = model.codec_
-    database = open_vectors(base, reading, schema=codec.schema)
-    asked = open_vectors([queries], replace(reading, key=query_key), "test", codec.schema).rows
+    saved = read_saved(model_path)
+    schema = (saved.ranker if isinstance(saved, BinaryIndex) else saved.codec_).schema
+    database = open_vectors(base, reading, schema=schema)
+    asked = open_vectors([queries], replace(reading, key=query_key), "test", schema).rows
     k = min(k, len(database.rows))
     truth = answers.read(len(database.rows), k)
     if max_queries is not None:
         asked, truth = asked.window(slice(0, max_queries)), truth and truth.first(max_queries)
-    metric = codec.metric.name
+    model = _to_score(saved, len(database.rows), ranking is not None or residual_weight is not None)
+    setting = _setting(model, ranking)
+    metric = str(setting["metric"])
     with connected(running) as client, bars() as progress:
         rows = rows_for(client, database)
         common: dict[str, Any] = {"n_jobs": running.jobs, "progress": progress}
@@ -114,19 +154,14 @@ def evaluate(
             truth = evaluation.exact_neighbors(
                 rows, asked, answers.neighbors or k, metric, **common
             )
-        common.update(ranking=ranking.value, residual_weight=residual_weight, radius=radius)
+        common.update(
+            ranking=ranking and ranking.value, residual_weight=residual_weight, radius=radius
+        )
         report = evaluation.evaluate(model, rows, asked, truth, k, **common)
-    setting = {
-        "model": model.class_name,
-        "n_bits": codec.n_bits,
-        "metric": metric,
-        "ranking": ranking.value,
-        "n_database": len(database.rows),
-        "n_queries": len(asked),
-    }
+    setting.update(n_database=len(database.rows), n_queries=len(asked))
     if as_json:
         print_json({**setting, **report.as_dict()})
     else:
         print_table(("", ""), [*setting.items(), *_rows_of(report)])
     if plot is not None:
-        evaluation.plot_report(report, plot, f"{model_path.name}: {codec.n_bits} bits")
+        evaluation.plot_report(report, plot, f"{model_path.name}: {setting['n_bits']} bits")

@@ -11,6 +11,7 @@ from hashing.cli.terminal import print_json, print_table
 
 if TYPE_CHECKING:
     from hashing.codec import SavedModel
+    from hashing.index.origin import Origin
 
 
 def _is_saved_by_us(path: Path) -> bool:
@@ -39,31 +40,44 @@ def _about_model(model: "SavedModel") -> dict[str, object]:
     return {name: value for name, value in facts.items() if value is not None}
 
 
+def _about_origin(origin: "Origin") -> dict[str, object]:
+    from hashing.codec import CellCodec, SavedModel
+
+    if isinstance(origin, CellCodec):
+        return {
+            "n_cells": len(origin.centres),
+            "n_decoders": len(origin.decoders),
+            "n_features": origin.schema.width,
+            "metric": origin.standardiser.metric.name,
+            "model_bytes": sum(array.nbytes for array in origin.describe()[1].values()),
+        }
+    return _about_model(origin) if isinstance(origin, SavedModel) else {}
+
+
 def _about_saved(path: Path) -> dict[str, object]:
     import numpy as np
 
-    from hashing.codec import SavedModel
+    from hashing.index import BinaryIndex
     from hashing.index.loading import read_saved
     from hashing.io.archive import damage_reported
 
     saved = read_saved(path)
     with np.load(path) as arrays:
         version = int(arrays["format_version"])
-    model = saved if isinstance(saved, SavedModel) else saved.origin
     with damage_reported(path):
-        about_model = _about_model(model) if isinstance(model, SavedModel) else {}
-    if isinstance(saved, SavedModel):
-        return {"kind": "model", "format_version": version, **about_model}
-    return {
-        "kind": "index",
-        "format_version": version,
-        "n_rows": len(saved),
-        "ranking": saved.ranking,
-        "residual_weight": saved.residual_weight,
-        "user_ids": saved.ids is not None,
-        "bytes_in_memory": saved.nbytes,
-        **about_model,
-    }
+        if not isinstance(saved, BinaryIndex):
+            return {"kind": "model", "format_version": version, **_about_model(saved)}
+        return {
+            "kind": "index",
+            "format_version": version,
+            "n_rows": len(saved),
+            "n_bytes": saved.n_bytes,
+            "ranking": saved.ranking,
+            "residual_weight": saved.residual_weight,
+            "user_ids": saved.ids is not None,
+            "bytes_in_memory": saved.nbytes,
+            **_about_origin(saved.origin),
+        }
 
 
 def info(

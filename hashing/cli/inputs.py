@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hashing.cli.options import Reading
+from hashing.cli.options import Metric, Reading
 from hashing.cli.terminal import tell
-from hashing.io import read_table
+from hashing.io import read_ids, read_table
 from hashing.rows import Collection, Schema
 
 
@@ -22,6 +22,19 @@ class VectorFiles:
     metric: str | None
     paths: Sequence[Path]
     options: dict[str, Any]
+
+    def metric_or(self, asked: Metric | None) -> str:
+        """The option's, else the files' own, else Euclidean."""
+        return asked.value if asked else self.metric or "euclidean"
+
+    def ids_or(self, path: Path | None) -> np.ndarray | None:
+        """Those in the file at `path`, else the vectors' own, if any."""
+        if path is None:
+            return self.ids
+        ids = read_ids(path, encoding=self.options["encoding"])
+        if len(ids) != len(self.rows):
+            raise ValueError(f"{path} has {len(ids)} ids, but there are {len(self.rows)} vectors")
+        return ids
 
 
 def open_vectors(

@@ -15,6 +15,12 @@ class Ranking(str, Enum):
     decoder = "decoder"
 
 
+class Metric(str, Enum):
+    euclidean = "euclidean"
+    cosine = "cosine"
+    dot = "dot"
+
+
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by train.")]
 VectorPaths = Annotated[
     list[Path], typer.Argument(metavar="VECTORS...", help="Files that form one collection.")
@@ -24,6 +30,13 @@ RankingOption = Annotated[
 ]
 ResidualWeight = Annotated[
     float, typer.Option(min=0, help="With decoder ranking, add this share of each row's error.")
+]
+MetricOption = Annotated[
+    Metric | None, typer.Option(help="By default the file's own, else euclidean.")
+]
+IndexOutput = Annotated[Path, typer.Option("--output", "-o", help="The index file to write.")]
+IdsPath = Annotated[
+    Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

@@ -1,4 +1,4 @@
-"""`hashing index` and `hashing search`."""
+"""`hashing search`."""
 
 import io
 import sys
@@ -12,15 +12,10 @@ from typing import Annotated, Any
 import typer
 
 from hashing.cli.options import (
-    ModelPath,
-    Ranking,
-    RankingOption,
     Reading,
-    ResidualWeight,
     Running,
-    VectorPaths,
 )
-from hashing.cli.terminal import bars, tell
+from hashing.cli.terminal import bars
 from hashing.runtime.progress import Progress
 
 _BATCH_QUERIES = 1024
@@ -29,40 +24,6 @@ _BATCH_QUERIES = 1024
 class ResultFormat(str, Enum):
     csv = "csv"
     jsonl = "jsonl"
-
-
-def index(
-    model_path: ModelPath,
-    paths: VectorPaths,
-    *,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The index file to write.")],
-    ranking: RankingOption = Ranking.hamming,
-    residual_weight: ResidualWeight = 0.0,
-    ids: Annotated[
-        Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
-    ] = None,
-    reading: Reading,
-    running: Running,
-) -> None:
-    """Build a searchable index of vectors."""
-    from hashing import BinaryIndex
-    from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_vectors
-    from hashing.codec import read_model
-    from hashing.io import check_output, read_ids
-
-    check_output(output, [model_path, *paths, ids])
-    built = BinaryIndex(
-        read_model(model_path), ranking.value, residual_weight=residual_weight, n_jobs=running.jobs
-    )
-    vectors = open_vectors(paths, reading, schema=built.ranker.schema)
-    names = vectors.ids if ids is None else read_ids(ids, encoding=reading.encoding)
-    if names is not None and len(names) != len(vectors.rows):
-        raise ValueError(f"{ids} has {len(names)} ids, but there are {len(vectors.rows)} vectors")
-    with connected(running) as client, bars() as progress:
-        built.add(rows_for(client, vectors), names, progress=progress)
-    built.save(output)
-    tell(f"Indexed {len(built):,} vectors for {ranking.value} ranking in {output}")
 
 
 def _answer(
@@ -112,7 +73,7 @@ def _labelled(
 
 
 def search(
-    index_path: Annotated[Path, typer.Argument(metavar="INDEX", help="A file written by index.")],
+    index_path: Annotated[Path, typer.Argument(metavar="INDEX", help="From build or index.")],
     paths: Annotated[list[Path], typer.Argument(metavar="QUERIES...", help="Query vectors.")],
     *,
     k: Annotated[int, typer.Option("-k", "--k", min=1, help="Results a query.")] = 10,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hashing.cli.options import Reading, Running, VectorPaths
+from hashing.cli.options import MetricOption, Reading, Running, VectorPaths
 from hashing.cli.terminal import bars, tell
 
 _MODELS = {
@@ -27,11 +27,6 @@ class Method(str, Enum):
     lsh = "lsh"
 
 
-class Metric(str, Enum):
-    euclidean = "euclidean"
-    cosine = "cosine"
-
-
 def _sample_limit(text: str | None) -> dict[str, Any]:
     if text is None:
         return {}
@@ -46,13 +41,11 @@ def train(
     paths: VectorPaths,
     *,
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
-    bits: Annotated[int, typer.Option(min=1, max=1024, help="Code length.")] = 32,
+    bits: Annotated[int, typer.Option(min=1, max=8192, help="Code length.")] = 32,
     method: Annotated[Method, typer.Option(help="ba is the binary autoencoder.")] = Method.ba,
     refine: Annotated[bool, typer.Option("--refine", help="Then tune for neighbours.")] = False,
     neighbors: Annotated[int, typer.Option(min=1, help="The neighbourhood size to aim at.")] = 100,
-    metric: Annotated[
-        Metric | None, typer.Option(help="By default the file's own, else euclidean.")
-    ] = None,
+    metric: MetricOption = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same model.")] = 0,
     max_samples: Annotated[
         str | None, typer.Option(metavar="N|all", help="Train on a sample; 100000 by default.")
@@ -78,7 +71,7 @@ def train(
             raise ValueError(f"--checkpoint is for ba and bfa; {method.value} has no outer loop")
     limit, vectors = _sample_limit(max_samples), open_vectors(paths, reading)
     common: dict[str, Any] = {"random_state": seed, "n_jobs": running.jobs}
-    distance = metric.value if metric else vectors.metric or "euclidean"
+    distance = vectors.metric_or(metric)
     model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **limit, **common)
     if hasattr(model, "n_neighbors"):
         model.set_params(n_neighbors=neighbors)

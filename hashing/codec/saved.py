@@ -5,6 +5,7 @@ from typing import Any
 
 from hashing.codec.codec import Codec
 from hashing.io.archive import Arrays, Header, pickle_state, read_archive, unpickle_state
+from hashing.io.errors import FormatError
 from hashing.runtime.pickling import PickledByName
 
 _INDEX_MEMBERS = {"format_version", "header", "codes", "norms", "ids", "id_text", "id_ends"}
@@ -46,4 +47,9 @@ class SavedModel(PickledByName):
 def read_model(path: str | Path) -> SavedModel:
     """A saved model, or the model inside a saved index."""
     with read_archive(path, "model", "index") as (header, arrays):
+        if "cell_codec" in header:
+            raise FormatError(
+                f"{path} is an index made by build, which has no Hamming model; search or evaluate "
+                "it as it is, or make a model with hashing train"
+            )
         return SavedModel(header["model"], arrays)

@@ -29,8 +29,8 @@ def exact_neighbors(
     """The k true neighbours in `base` (n, d) of each of `queries` (m, d).
 
     `base` is read a block at a time, or on the workers if it is a dask.array. The result's `ids`
-    are (m, k), with ties going to the lower id, and its `distances` are squared Euclidean, or
-    1 − cosine.
+    are (m, k), with ties going to the lower id, and its `distances` are squared Euclidean,
+    1 − cosine, or for "dot" −q·x.
     """
     geometry, rows = as_metric(metric), as_rows(base, "base")
     asked = as_collection(queries, "queries", rows.shape[1])

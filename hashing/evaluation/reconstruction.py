@@ -11,8 +11,10 @@ from hashing.index.model_rankers import HammingRanker
 from hashing.index.origin import Model, codec_of
 from hashing.index.ranker import Ranker, Stored
 from hashing.rows import Collection, Rows, Vectors
-from hashing.rows.chunked import for_each_part
+from hashing.rows.chunked import for_each_part, local_parts, take_rows
 from hashing.runtime.progress import Progress, silent
+
+_CHECKED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,41 @@ def encode_and_measure(
         raise ValueError("there are no rows to evaluate")
     parts = for_each_part(rows, partial(_measure_part, ranker), n_jobs, progress)
     return _combined([part for _, part in parts])
+
+
+def _measure_stored(
+    ranker: Ranker[Stored], segment: Stored, first_row: int, block: slice, standardised: np.ndarray
+) -> ErrorSums:
+    own = segment.take(np.arange(block.start, block.stop) + first_row)
+    return ErrorSums.of(standardised, ranker.decode(own))
+
+
+def measure_stored(
+    ranker: Ranker[Stored], segment: Stored, rows: Rows, n_jobs: int | None, progress: Progress
+) -> ErrorSums:
+    """The error of an index's own codes for `rows`, which `check_same_rows` has passed."""
+    sums = []
+    for first_row, part in local_parts(rows):
+        measure = partial(_measure_stored, ranker, segment, first_row)
+        sums += map_blocks(measure, part, ranker.standardiser, ranker.block_rows, n_jobs, progress)
+    return reduce(add, sums)
+
+
+def check_same_rows(ranker: Ranker[Stored], segment: Stored, rows: Rows) -> None:
+    """Refuse vectors that the segment's codes plainly do not stand for."""
+    if len(rows) != len(segment):
+        raise ValueError(f"base has {len(rows)} rows, but the index has {len(segment)}")
+    if len(rows) == 0:
+        raise ValueError("there are no rows to evaluate")
+    chosen = np.unique(np.linspace(0, len(rows) - 1, _CHECKED_ROWS).astype(np.int64))
+    sample = ranker.standardiser.read(take_rows(rows, chosen), slice(0, len(chosen)))
+    stored, fresh = (
+        ErrorSums.of(sample, ranker.decode(codes))
+        for codes in (segment.take(chosen), ranker.code(sample))
+    )
+    # Earlier releases chose other codes for decoder ranking, so equality would ask too much.
+    if stored.squared_error > 1.1 * fresh.squared_error and stored.relative_error() > 0.5:
+        raise ValueError("base must hold the vectors of the index, in the order added")
 
 
 def reconstruction_error(model: Model, X: Vectors, *, relative: bool = False) -> float:

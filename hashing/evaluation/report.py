@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from hashing.evaluation.exact import exact_neighbors
 from hashing.evaluation.levels import Levels
 from hashing.evaluation.metrics import effective_bits
-from hashing.evaluation.reconstruction import encode_and_measure
+from hashing.evaluation.reconstruction import check_same_rows, encode_and_measure, measure_stored
 from hashing.evaluation.truth import GroundTruth, Relevant
+from hashing.index import BinaryIndex
 from hashing.index.model_rankers import HammingRanker, model_ranker
 from hashing.index.origin import Model, codec_of
+from hashing.index.ranker import Ranker
 from hashing.rows import Vectors, as_collection
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
@@ -186,31 +188,51 @@ def evaluate_codes(
     )
 
 
+def _ranker_of(
+    model: "Model | BinaryIndex", ranking: str | None, residual_weight: float | None
+) -> Ranker[Any]:
+    if not isinstance(model, BinaryIndex):
+        ranking = "hamming" if ranking is None else ranking
+        return model_ranker(codec_of(model), ranking, residual_weight or 0.0)
+    if ranking not in (None, model.ranking) or residual_weight not in (None, model.residual_weight):
+        raise ValueError(
+            f"an index has its own ranking, here {model.ranking!r} with a residual weight of "
+            f"{model.residual_weight:g}; leave those arguments out"
+        )
+    return model.ranker
+
+
 def evaluate(
-    model: Model,
+    model: "Model | BinaryIndex",
     base: Vectors,
     queries: Vectors,
     truth: GroundTruth | None = None,
     k: int = 100,
     *,
-    ranking: str = "hamming",
-    residual_weight: float = 0.0,
+    ranking: str | None = None,
+    residual_weight: float | None = None,
     radius: int = 2,
     recall_at: Sequence[int] = RECALL_AT,
     n_jobs: int | None = None,
     progress: Progress = silent,
 ) -> Report:
-    """Score a fitted model on the database `base` (n, d) and `queries` (m, d).
+    """Score a fitted model, or any index, on the database `base` (n, d) and `queries` (m, d).
 
-    Without `truth`, the right answers are each query's k exact neighbours in the model's metric.
-    `ranking` and `residual_weight` are as in `BinaryIndex`.
+    For an index, `base` is its vectors in the order added. For a model, `ranking` and
+    `residual_weight` are as in `BinaryIndex`. Without `truth`, the right answers are each query's
+    k exact neighbours in the model's or index's metric.
     """
-    ranker = model_ranker(codec_of(model), ranking, residual_weight)
+    ranker = _ranker_of(model, ranking, residual_weight)
     rows, asked = ranker.schema.rows(base, "base"), ranker.schema.collection(queries, "queries")
+    if isinstance(model, BinaryIndex):
+        segment = model.segment()
+        check_same_rows(ranker, segment, rows)
+        sums = measure_stored(ranker, segment, rows, n_jobs, progress)
+    else:
+        segment, sums = encode_and_measure(ranker, rows, n_jobs, progress)
     if truth is None:
         metric = ranker.standardiser.metric.name
         truth = exact_neighbors(rows, asked, k, metric, n_jobs=n_jobs, progress=progress)
-    segment, sums = encode_and_measure(ranker, rows, n_jobs, progress)
     prepared = ranker.prepare(asked, n_jobs)
     if isinstance(ranker, HammingRanker):  # whole distances also have radii
         options: dict[str, Any] = {"radius": radius, "recall_at": recall_at, "n_jobs": n_jobs}

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hashing.codec import SavedModel
+from hashing.codec import CellCodec
 from hashing.index import origin
+from hashing.index.cell_ranker import cell_ranker
 from hashing.index.contents import Contents
 from hashing.index.ids import check_ids, describe_ids, restore_ids
 from hashing.index.model_rankers import HammingRanker, model_ranker
@@ -47,6 +48,8 @@ _QUERY_VALUES = 2**24  # held at once
 class BinaryIndex(PickledByName):
     """Exhaustive search over binary codes. Threads may search, and add, at the same time.
 
+    `build_index` makes one with cells, straight from vectors. This constructor takes a model.
+
     Parameters
     ----------
     model : HashingModel
@@ -65,20 +68,26 @@ class BinaryIndex(PickledByName):
     ----------
     ranker : Ranker
         Codes and ranks the rows.
-    origin : HashingModel or SavedModel
-        The model in the form that it came in; `model` is always an estimator.
+    origin : HashingModel, SavedModel or CellCodec
+        What the ranker was made from; `model` is always an estimator, or None.
     """
 
     def __init__(
         self,
-        model: origin.Model,
+        model: origin.Origin,
         ranking: str = "hamming",
         *,
         residual_weight: float = 0.0,
         n_jobs: int | None = None,
     ) -> None:
-        self.origin, self.n_jobs = origin.check_model(model), n_jobs
-        self.ranker: Ranker[Any] = model_ranker(model.codec_, ranking, residual_weight)
+        self.n_jobs = n_jobs
+        self.origin: origin.Origin
+        self.ranker: Ranker[Any]
+        if isinstance(model, CellCodec):
+            self.origin, self.ranker = model, cell_ranker(model)
+        else:
+            self.origin = origin.check_model(model)
+            self.ranker = model_ranker(model.codec_, ranking, residual_weight)
         self._contents = Contents.of(self.ranker.empty())
         self._lock = threading.Lock()
 
@@ -86,9 +95,23 @@ class BinaryIndex(PickledByName):
         return len(self._contents)
 
     @cached_property
-    def model(self) -> "HashingModel":
-        """A copy of the model. Changing it does not change the index."""
-        return origin.as_estimator(self.origin)
+    def model(self) -> "HashingModel | None":
+        """A copy of the model, which can change without harm; None for an index with cells."""
+        return None if isinstance(self.origin, CellCodec) else origin.as_estimator(self.origin)
+
+    @property
+    def metric(self) -> str:
+        return self.ranker.standardiser.metric.name
+
+    @property
+    def n_cells(self) -> int | None:
+        """None for an index without cells."""
+        return len(self.origin.centres) if isinstance(self.origin, CellCodec) else None
+
+    @property
+    def n_bytes(self) -> int:
+        """The width of `codes`."""
+        return self.ranker.empty().codes.shape[1]
 
     @property
     def ranking(self) -> str:
@@ -100,7 +123,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def codes(self) -> np.ndarray:
-        """(n, n_bytes) uint8, read-only."""
+        """(n, n_bytes) uint8 in the order added, read-only."""
         return frozen(self.segment().codes)
 
     @property
@@ -110,7 +133,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def nbytes(self) -> int:
-        """Size of the codes, cached norms and id array; not of the model or of id strings."""
+        """Size of all that is held for the rows; not of the model or of id strings."""
         return self._contents.nbytes
 
     def segment(self) -> Segment:
@@ -155,7 +178,8 @@ class BinaryIndex(PickledByName):
         Returns
         -------
         distances : ndarray of shape (m, min(k, n))
-            Hamming distances are int32. Others are float64: squared Euclidean, or 1 − cosine.
+            Hamming distances are int32. Others are float64: squared Euclidean, 1 − cosine or
+            −q·x, and estimates of those unless re-ranked.
         ids : ndarray of shape (m, min(k, n))
             The user's ids, or row numbers. There is no padding.
         """
@@ -199,8 +223,8 @@ class BinaryIndex(PickledByName):
     def save(self, path: str | Path) -> None:
         """Write the model, codes and ids to one .npz file, atomically."""
         header, arrays = self._describe_rows()
-        header["model"], model_arrays = origin.describe(self.origin)
-        write_archive(path, "index", header, arrays | model_arrays)
+        own_header, own_arrays = origin.describe(self.origin)
+        write_archive(path, "index", header | own_header, arrays | own_arrays)
 
     @classmethod
     def load(cls, path: str | Path) -> "Self":
@@ -212,7 +236,7 @@ class BinaryIndex(PickledByName):
     def restore(cls, header: Header, arrays: Arrays) -> "Self":
         """From the content of such a file."""
         index = cls.__new__(cls)
-        index._restore(SavedModel(header["model"], arrays), header, arrays)
+        index._restore(origin.restore(header, arrays), header, arrays)
         return index
 
     def _compacted(self) -> Contents[Any]:
@@ -232,7 +256,7 @@ class BinaryIndex(PickledByName):
         header = {"ranking": self.ranking, "residual_weight": self.residual_weight, "ids": kind}
         return header, contents.segments[0].arrays() | id_arrays
 
-    def _restore(self, model: origin.Model, header: Header, arrays: Arrays) -> None:
+    def _restore(self, model: origin.Origin, header: Header, arrays: Arrays) -> None:
         BinaryIndex.__init__(
             self, model, header["ranking"], residual_weight=header["residual_weight"]
         )

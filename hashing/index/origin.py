@@ -1,15 +1,16 @@
-"""The model behind an index, held without importing scikit-learn unless it came from there."""
+"""What an index codes its rows with, held without importing scikit-learn unless it came from it."""
 
 from copy import copy
 from typing import TYPE_CHECKING, TypeAlias
 
-from hashing.codec import Codec, SavedModel
+from hashing.codec import CellCodec, Codec, SavedModel
 from hashing.io.archive import Arrays, Header, damage_reported
 
 if TYPE_CHECKING:
     from hashing.models import HashingModel
 
 Model: TypeAlias = "HashingModel | SavedModel"
+Origin: TypeAlias = "Model | CellCodec"
 
 
 def check_model(model: Model) -> Model:
@@ -41,10 +42,21 @@ def as_estimator(model: Model, source: str = "the saved model") -> "HashingModel
         return restore_model(model.header, model.arrays)
 
 
-def describe(model: Model) -> tuple[Header, Arrays]:
-    """As a file holds it."""
-    if isinstance(model, SavedModel):
-        return model.header, model.arrays
+def describe(origin: Origin) -> tuple[Header, Arrays]:
+    """Its part of an index file."""
+    if isinstance(origin, CellCodec):
+        header, arrays = origin.describe()
+        return {"cell_codec": header}, arrays
+    if isinstance(origin, SavedModel):
+        return {"model": origin.header}, origin.arrays
     from hashing.models.archiving import describe_model
 
-    return describe_model(model)
+    header, arrays = describe_model(origin)
+    return {"model": header}, arrays
+
+
+def restore(header: Header, arrays: Arrays) -> SavedModel | CellCodec:
+    """The inverse of `describe`."""
+    if "cell_codec" in header:
+        return CellCodec.restore(header["cell_codec"], arrays)
+    return SavedModel(header["model"], arrays)

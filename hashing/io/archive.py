@@ -20,7 +20,7 @@ from hashing.io.atomic import atomic_write
 from hashing.io.errors import FormatError
 from hashing.runtime.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Header = dict[str, Any]
 """The part of a file that is JSON."""

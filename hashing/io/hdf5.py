@@ -9,7 +9,13 @@ from hashing.io.keys import ArraySelector
 from hashing.io.source import MAX_COMPRESSION, Source
 from hashing.runtime.optional import require
 
-_METRICS = {"euclidean": "euclidean", "angular": "cosine", "cosine": "cosine"}
+_METRICS = {
+    "euclidean": "euclidean",
+    "angular": "cosine",
+    "cosine": "cosine",
+    "ip": "dot",
+    "dot": "dot",
+}
 _ALWAYS_AFFORDABLE_BYTES = 1 << 26
 
 

@@ -131,7 +131,7 @@ class BinaryAutoencoder(_MacModel):
     Parameters
     ----------
     n_bits : int, default 32
-        Code length, from 1 to 1024.
+        Code length, from 1 to 8192.
     mu : float, sequence of float or None
         The schedule, one value for each iteration. None is 12 geometric steps from 0.01 to 2,
         or up to 16 bits 24 steps from 0.002.
@@ -255,7 +255,7 @@ class BinaryFactorAnalysis(_MacModel):
     Parameters
     ----------
     n_bits : int, default 32
-        Code length, from 1 to 1024.
+        Code length, from 1 to 8192.
     max_iter : int or None
         The most iterations to run. None is 40 up to 64 bits. Longer codes need fewer, down to 4
         from 384 bits, and then ITQ's start gets no more than that either.

@@ -30,7 +30,7 @@ from hashing.training.validation import precision_among
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-MAX_BITS = 1024
+MAX_BITS = 8192
 
 
 class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -39,7 +39,7 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
     Parameters
     ----------
     n_bits : int, default 32
-        Code length, from 1 to 1024.
+        Code length, from 1 to 8192.
     metric : {"euclidean", "cosine"}, default "euclidean"
         "cosine" scales every vector to unit length first.
     max_samples : int or None, default 100,000

@@ -16,7 +16,7 @@ class LSH(HashingModel):
     Parameters
     ----------
     n_bits : int, default 32
-        Code length, from 1 to 1024.
+        Code length, from 1 to 8192.
     metric : {"euclidean", "cosine"}, default "euclidean"
         "cosine" scales every vector to unit length first.
     max_samples : int or None, default 100,000
@@ -106,7 +106,7 @@ class ITQ(HashingModel):
     Parameters
     ----------
     n_bits : int, default 32
-        Code length, from 1 to 1024.
+        Code length, from 1 to 8192.
     n_iter : int, default 50
         The number of rotations.
     metric : {"euclidean", "cosine"}, default "euclidean"

@@ -7,14 +7,13 @@ fixed number of iterations, all on one factorisation. A local search then mends 
 """
 
 import numpy as np
-from scipy import linalg
 
 from hashing.qp.local_search import flip_bits, search_doubtful_bits
 from hashing.qp.panels import PANEL_ROWS, fill_tile, new_tiles, pack, panel_product, tile_product
 from hashing.runtime.jit import exact_kernel, frozen
 from hashing.runtime.simd import WIDE_LANES, load_wide, splat_wide, store
 
-ITERATIONS = 10
+_ITERATIONS = 10  # twice as many gain about 1% of a long code's error
 
 # Values at even steps from the first iteration to the last. Over-relaxation beyond 2 would never
 # converge, but here it shakes the early iterations out of poor corners.
@@ -83,24 +82,27 @@ def _solve(
 
 
 class Annealer:
-    """Factors a positive semidefinite (D, D) matrix A once, and works in float32."""
+    """Factors a positive semidefinite (D, D) matrix A once, and works in float32.
 
-    def __init__(self, A: np.ndarray, n_iter: int = ITERATIONS) -> None:
+    Unless `annealed`, the iterations only solve the relaxed problem, for comparison.
+    """
+
+    def __init__(self, A: np.ndarray, annealed: bool = True) -> None:
         self._unit = float(A.diagonal().max()) or 1.0
         matrix = A.astype(np.float64) / self._unit
         matrix[np.abs(matrix) < 1e-30] = 0
         penalties = _PENALTY * np.maximum(matrix.diagonal(), 1e-20)
         roots = np.sqrt(penalties)  # the factorisation is of a matrix with an even diagonal
-        inverse = linalg.inv(matrix / roots / roots[:, None] + np.eye(len(A)), check_finite=False)
+        inverse = np.linalg.inv(matrix / roots / roots[:, None] + np.eye(len(A)))
         self._inverse = pack(inverse * roots / roots[:, None])
         self._matrix, self._panels = np.ascontiguousarray(matrix, np.float32), pack(matrix)
         self._centre = (matrix.sum(axis=1) / 2).astype(np.float32)
         self._per_penalty = (2 / penalties).astype(np.float32)
         self._decisive = (np.abs(matrix).sum(axis=1) / 2 + penalties).astype(np.float32)
-        phases = np.linspace(0, 1, n_iter)
+        phases = np.linspace(0, 1, _ITERATIONS)
         gains, relaxations = (
             np.interp(phases, np.linspace(0, 1, len(knots)), knots)
-            for knots in (np.log(_GAINS), _RELAXATIONS)
+            for knots in ((np.log(_GAINS), _RELAXATIONS) if annealed else ([0.0], [1.7]))
         )
         self._schedule = np.column_stack([np.exp(gains), relaxations]).astype(np.float32)
 

@@ -97,7 +97,9 @@ def tabu_search(H: np.ndarray, z: np.ndarray, g: np.ndarray, n_steps: int) -> No
 @inlined
 def _choose_cheapest(costs: np.ndarray, chosen: np.ndarray) -> None:
     """Fill `chosen` with the places of about the lowest costs, found by vectorised counts."""
-    low, high = np.float32(0), max(np.float32(0), costs.max())
+    low = high = np.float32(0)
+    for cost in costs:
+        high = max(high, cost)
     for _ in range(_BISECTIONS):
         middle, count = (low + high) / np.float32(2), 0
         for j in range(len(costs)):
@@ -115,8 +117,9 @@ def _choose_cheapest(costs: np.ndarray, chosen: np.ndarray) -> None:
 def search_doubtful_bits(H: np.ndarray, z: np.ndarray, g: np.ndarray) -> None:
     """Tabu search among the bits that are cheapest to flip. It is as good there as among all."""
     size = len(H)
+    n_steps = _STEPS_PER_BIT * min(size, _DOUBTFUL_BITS)
     if size <= _DOUBTFUL_BITS:
-        tabu_search(H, z, g, _STEPS_PER_BIT * size)
+        tabu_search(H, z, g, n_steps)
         return
     costs, chosen = np.empty(size, np.float32), np.zeros(_DOUBTFUL_BITS, np.uint64)
     block = np.empty((_DOUBTFUL_BITS, _DOUBTFUL_BITS), H.dtype)
@@ -129,7 +132,7 @@ def search_doubtful_bits(H: np.ndarray, z: np.ndarray, g: np.ndarray) -> None:
             own_z[0, i], own_g[0, i] = z[n, bit], g[n, bit]
             for j in range(_DOUBTFUL_BITS):
                 block[i, j] = H[bit, chosen[j]]
-        tabu_search(block, own_z, own_g, _STEPS_PER_BIT * _DOUBTFUL_BITS)
+        tabu_search(block, own_z, own_g, n_steps)
         for i, bit in enumerate(chosen):
             if own_z[0, i] != z[n, bit]:
                 _move(H, z, g, n, bit, own_z[0, i])

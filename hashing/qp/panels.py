@@ -7,7 +7,7 @@ lane is summed in the same order, so a problem's result does not depend on its b
 
 import numpy as np
 
-from hashing.runtime.jit import exact_kernel, inlined
+from hashing.runtime.jit import exact_kernel, frozen, inlined
 from hashing.runtime.simd import WIDE_LANES, Vector, load_wide, splat_wide, store
 from hashing.runtime.threads import ceil_div
 
@@ -16,11 +16,12 @@ PANEL_ROWS = 4
 
 def pack(matrix: np.ndarray) -> np.ndarray:
     """(m, n) as (ceil(m / 4), n, 4) float32, padded with zeros."""
-    n_panels = ceil_div(len(matrix), PANEL_ROWS)
-    padded = np.zeros((n_panels * PANEL_ROWS, matrix.shape[1]), np.float32)
-    padded[: len(matrix)] = matrix
-    padded[np.abs(padded) < 1e-30] = 0  # subnormal numbers would slow every product
-    return np.ascontiguousarray(padded.reshape(n_panels, PANEL_ROWS, -1).transpose(0, 2, 1))
+    panels = np.zeros((ceil_div(len(matrix), PANEL_ROWS), matrix.shape[1], PANEL_ROWS), np.float32)
+    for place in range(PANEL_ROWS):
+        rows = matrix[place::PANEL_ROWS]
+        # Subnormal numbers would slow every product.
+        panels[: len(rows), :, place] = np.where(np.abs(rows) < 1e-30, 0, rows)
+    return panels
 
 
 @exact_kernel
@@ -67,3 +68,29 @@ def fill_tile(rows: np.ndarray, start: int, tile: np.ndarray) -> int:
         for i in range(rows.shape[1]):
             tile[i, lane] = rows[start + lane, i]
     return count
+
+
+@exact_kernel
+def _multiply(panels: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    tile, products = new_tiles(1, rows.shape[1])[0], new_tiles(1, out.shape[1])[0]
+    for start in range(0, len(rows), WIDE_LANES):
+        count = fill_tile(rows, start, tile)
+        tile_product(panels, tile, products)
+        for lane in range(count):
+            for i in range(out.shape[1]):
+                out[start + lane, i] = products[i, lane]
+
+
+class PackedMatrix:
+    """As quick as BLAS on many rows, and unlike BLAS it rounds a row the same in any batch."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._panels, self._height = pack(matrix), len(matrix)
+
+    def __call__(self, rows: np.ndarray, first: int = 0, stop: int | None = None) -> np.ndarray:
+        """rows @ matrix[first:stop].T in float32, where `first` is a multiple of 4."""
+        stop = self._height if stop is None else stop
+        out = np.empty((len(rows), stop - first), np.float32)
+        panels = self._panels[first // PANEL_ROWS : ceil_div(stop, PANEL_ROWS)]
+        _multiply(panels, frozen(rows, np.float32), out)
+        return out

@@ -1,6 +1,6 @@
 """Rows held in a dask.array, and work that runs on those or on a Collection alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -43,9 +43,31 @@ def as_rows(X: Vectors, name: str = "X", width: int | None = None) -> Rows:
     return rows
 
 
+def _checked_rows(chunk: np.ndarray, first_row: int, wanted: np.ndarray) -> np.ndarray:
+    return Collection([chunk], ["X"], [first_row]).read(wanted)
+
+
 def take_rows(rows: Rows, chosen: np.ndarray) -> Collection:
-    """The rows with the sorted numbers `chosen`, in this process."""
-    return rows.subset(chosen) if isinstance(rows, Collection) else as_collection(rows[chosen])
+    """The rows with the sorted numbers `chosen`, at least one, in this process."""
+    if isinstance(rows, Collection):
+        return rows.subset(chosen)
+    import dask
+
+    pieces = []
+    for chunk, span in row_chunks(rows):
+        wanted = chosen[slice(*np.searchsorted(chosen, (span.start, span.stop)))] - span.start
+        if len(wanted):
+            pieces.append(dask.delayed(_checked_rows)(chunk, span.start, wanted))
+    return as_collection(np.concatenate(dask.compute(*pieces)))
+
+
+def local_parts(rows: Rows) -> Iterator[tuple[int, Collection]]:
+    """(first row, rows) for a whole Collection, or for each chunk as it comes to this process."""
+    if isinstance(rows, Collection):
+        yield 0, rows
+        return
+    for chunk, span in row_chunks(rows):
+        yield span.start, Collection([chunk.compute()], ["X"], [span.start])
 
 
 def row_chunks(X: "Array") -> list[tuple["Delayed", slice]]:

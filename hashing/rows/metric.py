@@ -13,6 +13,8 @@ class Metric(ABC):
     name: str
     changes_rows = False
     """Whether `prepare_rows` does more than convert them, so that it cannot be skipped."""
+    is_inner_product = False
+    """Whether a score is −q·x of prepared vectors, rather than their squared distance."""
     indistinct = "are identical"
     """Says of some rows that this metric cannot tell them apart."""
 
@@ -25,14 +27,22 @@ class Metric(ABC):
         return self.prepare_rows(queries)
 
     @abstractmethod
+    def scores(self, rows: np.ndarray, queries: np.ndarray, unit: float) -> np.ndarray:
+        """Of each prepared row with the query beside it, when both are divided by `unit`."""
+
+    @abstractmethod
     def distances(self, scores: np.ndarray, unit: float) -> np.ndarray:
-        """From the scores of prepared vectors that were divided by `unit`."""
+        """From such scores."""
 
 
 class Euclidean(Metric):
     """The squared Euclidean distance."""
 
     name = "euclidean"
+
+    def scores(self, rows: np.ndarray, queries: np.ndarray, unit: float) -> np.ndarray:
+        gaps = (rows - queries) / unit
+        return np.einsum("ij,ij->i", gaps, gaps)
 
     def distances(self, scores: np.ndarray, unit: float) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -57,7 +67,21 @@ class Cosine(Euclidean):
         return super().distances(scores, unit) / 2
 
 
-METRICS = {metric.name: metric for metric in (Euclidean(), Cosine())}
+class Dot(Metric):
+    """−q·x, so that here too lower is better."""
+
+    name = "dot"
+    is_inner_product = True
+
+    def scores(self, rows: np.ndarray, queries: np.ndarray, unit: float) -> np.ndarray:
+        return -np.einsum("ij,ij->i", rows / unit, queries / unit)
+
+    def distances(self, scores: np.ndarray, unit: float) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return scores * unit * unit
+
+
+METRICS = {metric.name: metric for metric in (Euclidean(), Cosine(), Dot())}
 
 
 def as_metric(metric: str | Metric) -> Metric:

@@ -8,7 +8,7 @@ by side, so that each look-up is one vector addition.
 import numpy as np
 
 from hashing.runtime.jit import exact_kernel, frozen, inlined, kernel
-from hashing.runtime.simd import FLOAT_LANES, any_less, load, load_word, splat, store
+from hashing.runtime.simd import FLOAT_LANES, Vector, any_less, load, load_word, splat, store
 from hashing.runtime.threads import serial_blas, spans
 from hashing.search.topk import Neighbors, merge, new_heaps, replace_worst, scan_in_parallel
 
@@ -16,15 +16,42 @@ _TABLE = 256 * FLOAT_LANES
 
 
 @exact_kernel
-def _fill_tables(slopes: np.ndarray, tables: np.ndarray) -> None:
-    """tables[byte, value, query] = the sum of the query's slopes over the set bits of value."""
+def fill_tables(slopes: np.ndarray, tables: np.ndarray) -> None:
+    """tables[byte, value, query] = the sum of the query's slopes over the set bits of value.
+
+    It takes one query or eight.
+    """
+    lanes, flat = tables.shape[2], tables.reshape(-1)
+    sideways = np.empty(8 * lanes, np.float32)
     for byte in range(len(tables)):
-        tables[byte, 0] = 0
-        for bit in range(8):
-            for value in range(1 << bit):
-                for query in range(tables.shape[2]):
-                    slope = slopes[query, 8 * byte + 7 - bit]
-                    tables[byte, (1 << bit) + value, query] = tables[byte, value, query] + slope
+        at, bit = byte * 256 * lanes, 0
+        for i in range(8 * lanes):
+            sideways[i] = slopes[i % lanes, 8 * byte + 7 - i // lanes]
+        for query in range(lanes):
+            flat[at + query] = 0
+        for value in range(1, 256):  # one loop, since nested ones take seconds to compile
+            bit += value >> (bit + 1)
+            into, rest = at + value * lanes, at + (value - (1 << bit)) * lanes
+            if lanes == FLOAT_LANES:
+                store(flat, into, load(flat, rest) + load(sideways, bit * lanes))
+            else:
+                flat[np.uint64(into)] = flat[np.uint64(rest)] + sideways[np.uint64(bit)]
+
+
+@inlined
+def add_table_entries(
+    total: Vector, codes: np.ndarray, n: int, n_bytes: int, tables: np.ndarray
+) -> Vector:
+    """`total` plus eight queries' entries for the first `n_bytes` of code n."""
+    at = n * codes.shape[1]
+    for first in range(0, n_bytes - 7, 8):
+        word = load_word(codes, at + first)
+        for byte in range(8):
+            value = np.int64(word >> np.uint64(8 * byte)) & 255
+            total = total + load(tables, (first + byte) * _TABLE + value * FLOAT_LANES)
+    for byte in range(n_bytes & ~7, n_bytes):
+        total = total + load(tables, byte * _TABLE + np.int64(codes[n, byte]) * FLOAT_LANES)
+    return total
 
 
 @kernel
@@ -36,14 +63,7 @@ def _scan(
     for query in range(len(distances)):
         to_beat[query] = distances[query, 0]
     for n in range(len(codes)):
-        total = splat(norms[n])
-        for first in range(0, n_bytes - 7, 8):
-            word = load_word(codes, n * n_bytes + first)
-            for byte in range(8):
-                value = np.int64(word >> np.uint64(8 * byte)) & 255
-                total = total + load(tables, (first + byte) * _TABLE + value * FLOAT_LANES)
-        for byte in range(n_bytes & ~7, n_bytes):
-            total = total + load(tables, byte * _TABLE + np.int64(codes[n, byte]) * FLOAT_LANES)
+        total = add_table_entries(splat(norms[n]), codes, n, n_bytes, tables)
         if any_less(total, load(to_beat, 0)):
             store(scores, 0, total)
             for query in range(len(distances)):
@@ -110,8 +130,8 @@ class DecoderScan:
         constants = np.einsum("ij,ij->i", shifted, shifted) - slopes.sum(axis=1) / 2
         padded = np.zeros((lanes, slopes.shape[1]), np.float32)
         padded[: len(slopes)] = slopes
-        tables = _aligned((slopes.shape[1] // 8, 256, lanes))
-        _fill_tables(padded, tables)
+        tables = aligned((slopes.shape[1] // 8, 256, lanes))
+        fill_tables(padded, tables)
         return tables.reshape(-1), constants
 
     def search(
@@ -141,7 +161,7 @@ class DecoderScan:
         return out
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty float32 array whose vectors never straddle a cache line."""
     size = int(np.prod(shape))
     spare = np.empty(size + 16, np.float32)

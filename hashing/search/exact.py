@@ -27,6 +27,7 @@ def _measure(
     rows: np.ndarray,
     queries: np.ndarray,
     per_unit: float,
+    inner_product: bool,
     distances: np.ndarray,
     ids: np.ndarray,
     hits: np.ndarray,
@@ -38,8 +39,12 @@ def _measure(
             if lower_bounds[query, row] > distances[query, 0]:
                 continue
             distance = 0.0
-            for i in range(rows.shape[1]):
-                distance += np.square((rows[row, i] - queries[query, i]) * per_unit)
+            if inner_product:
+                for i in range(rows.shape[1]):
+                    distance -= (rows[row, i] * per_unit) * (queries[query, i] * per_unit)
+            else:
+                for i in range(rows.shape[1]):
+                    distance += np.square((rows[row, i] - queries[query, i]) * per_unit)
             if distance <= distances[query, 0]:
                 replace_worst(distances, ids, query, distance, row)
                 hits[n_hits, 0], hits[n_hits, 1], hits[n_hits, 2] = query, row, distance
@@ -52,8 +57,15 @@ def exact_unit(size: float) -> float:
     return float(np.ldexp(1.0, np.frexp(size)[1]))
 
 
+def _slack(width: int) -> float:
+    """Many times the relative error of a float32 product."""
+    return 2e-6 * (width + 16) ** 0.5
+
+
 class _Frame:
     """Coordinates near the data, in which float32 products are accurate."""
+
+    inner_product = False
 
     def __init__(self, sample: np.ndarray) -> None:
         self._centre = np.median(sample, axis=0)
@@ -65,18 +77,35 @@ class _Frame:
         shifted = out[:, :-2]
         with np.errstate(over="ignore"):
             np.multiply(rows - self._centre, 1 / self.unit, out=shifted, casting="unsafe")
-            slack = 2e-6 * np.sqrt(rows.shape[1] + 16)
-            norms = np.einsum("ij,ij->i", shifted, shifted) * (1 - slack) - 1e-35
+            norms = np.einsum("ij,ij->i", shifted, shifted) * (1 - _slack(rows.shape[1])) - 1e-35
             shifted *= -2 if as_queries else 1
         out[:, -1 if as_queries else -2] = np.where(norms < np.inf, norms, np.nan)
         return out
+
+
+class _InnerProductFrame(_Frame):
+    """The same for −q·x, which allows no shift."""
+
+    inner_product = True
+
+    def __init__(self, sample: np.ndarray) -> None:
+        self.unit = exact_unit(np.abs(sample).max())
+
+    def augmented(self, rows: np.ndarray, as_queries: bool) -> np.ndarray:
+        out = np.empty((len(rows), rows.shape[1] + 1), np.float32)
+        scaled = out[:, :-1]
+        with np.errstate(over="ignore"):
+            np.multiply(rows, 1 / self.unit, out=scaled, casting="unsafe")
+            norms = np.sqrt(np.einsum("ij,ij->i", scaled, scaled)) + 1e-15  # above any underflow
+        out[:, -1] = np.where(norms < np.inf, norms, np.nan) * _slack(rows.shape[1]) ** 0.5
+        return -out if as_queries else out
 
 
 class _QueryGroup:
     """The candidates so far for some of the queries."""
 
     def __init__(self, queries: np.ndarray, k: int, frame: _Frame) -> None:
-        self._queries, self._unit = frozen(queries), frame.unit
+        self._queries, self._scoring = frozen(queries), (1 / frame.unit, frame.inner_product)
         self._augmented = frame.augmented(queries, as_queries=True)
         self._heaps = new_heaps(len(queries), k, np.float64)
         self._hits = np.empty((0, 3))
@@ -87,7 +116,7 @@ class _QueryGroup:
             with np.errstate(over="ignore", invalid="ignore"):
                 bounds = self._augmented @ augmented.T
             hits = np.empty((bounds.size, 3))
-            count = _measure(bounds, rows, self._queries, 1 / self._unit, *self._heaps, hits)
+            count = _measure(bounds, rows, self._queries, *self._scoring, *self._heaps, hits)
             found.append(hits[:count] + np.array([0, start, 0]))
         hits = np.vstack(found)
         self._hits = hits[hits[:, 2] <= self._heaps[0][hits[:, 0].astype(int), 0]]
@@ -141,7 +170,8 @@ def nearest_with_ties(
     """For each of at least one query, among at least k rows."""
     vectors = metric.prepare_queries(queries.read(slice(None)))
     head = take_rows(base, np.arange(min(_FRAME_ROWS, len(base)))).read(slice(None))
-    frame = _Frame(np.vstack([vectors[:_FRAME_ROWS], metric.prepare_rows(head)]))
+    kind = _InnerProductFrame if metric.is_inner_product else _Frame
+    frame = kind(np.vstack([vectors[:_FRAME_ROWS], metric.prepare_rows(head)]))
     parts = for_each_part(base, partial(_candidates, vectors, k, metric, frame), n_jobs, progress)
     hits = np.vstack([part + np.array([0, start, 0]) for start, part in parts])
     hits = hits[np.lexsort((hits[:, 1], hits[:, 2], hits[:, 0]))]

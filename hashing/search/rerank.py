@@ -28,8 +28,9 @@ def rerank(
 
     def measure(pairs: slice) -> None:
         owners = np.arange(pairs.start, pairs.stop) // length
-        gaps = (metric.prepare_rows(vectors.read(rows[pairs])) - queries[owners]) / unit
-        scores[pairs] = np.einsum("ij,ij->i", gaps, gaps)
+        scores[pairs] = metric.scores(
+            metric.prepare_rows(vectors.read(rows[pairs])), queries[owners], unit
+        )
 
     thread_map(measure, spans(len(rows), _BLOCK_VALUES // vectors.shape[1]), n_jobs)
     best, found = merge([(scores.reshape(shortlist.shape), shortlist)], k)

@@ -1,17 +1,16 @@
 """The training set, projected on its leading principal components."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from hashing.codec import Affine
 from hashing.rows import Standardiser
 from hashing.training.blocks import ROWS, PerRow, gather
+from hashing.training.principal import principal_axes
 from hashing.training.training_set import TrainingSet
 
-_WIDEST_COVARIANCE = 2048
-_POWER_ITERATIONS = 4
 _NOISE_VARIANCE = 2e-7  # of the largest; below this a float32 covariance holds only rounding
 
 
@@ -23,19 +22,6 @@ def component_count(n_bits: int | None, asked: int | None = None) -> int:
 def _scatter(given: np.ndarray, standardiser: Standardiser, probe: np.ndarray | None) -> np.ndarray:
     rows = standardiser.apply(given)
     return (rows.T @ (rows if probe is None else rows @ probe)).astype(np.float64)
-
-
-def _principal_axes(data: TrainingSet, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues of the scatter matrix, and their axes."""
-    if data.width <= max(_WIDEST_COVARIANCE, 2 * count):
-        return linalg.eigh(data.blocks.sum(_scatter, ROWS, data.standardiser, None), driver="evd")
-    # Subspace iteration never forms the width × width matrix.
-    image = np.random.default_rng(0).standard_normal((data.width, count + 16), np.float32)
-    for _ in range(_POWER_ITERATIONS):
-        probe = linalg.qr(image.astype(np.float32), mode="economic", check_finite=False)[0]
-        image = data.blocks.sum(_scatter, ROWS, data.standardiser, probe)
-    values, rotation = linalg.eigh(probe.T @ image)
-    return values, probe @ rotation.astype(np.float32)
 
 
 def _project(
@@ -66,7 +52,8 @@ class Features:
 
 def fit_features(data: TrainingSet, count: int) -> Features:
     """Up to `count` principal components of each row, leaving out those of no variance."""
-    values, axes = _principal_axes(data, count)
+    scatter = partial(data.blocks.sum, _scatter, ROWS, data.standardiser)
+    values, axes = principal_axes(scatter, data.width, count)
     count = min(count, int(np.count_nonzero(values > _NOISE_VARIANCE * values[-1])))
     values, axes = values[::-1][:count], axes[:, ::-1][:, :count]
     signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])  # LAPACK's are arbitrary

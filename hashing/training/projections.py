@@ -26,6 +26,11 @@ def _nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
+def random_rotation(rank: int, n_bits: int, rng: np.random.Generator) -> np.ndarray:
+    """(rank, n_bits) with orthonormal rows."""
+    return _nearest_rotation(rng.standard_normal((rank, n_bits)))
+
+
 def _align(features: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     leading = features[:, : len(rotation)]
     signs = np.copysign(np.float32(1), leading @ rotation)
@@ -41,7 +46,7 @@ def fit_itq(
     mean squared quantisation error per row after each iteration.
     """
     rank = min(n_bits, len(features.variances))
-    rotation = _nearest_rotation(rng.standard_normal((rank, n_bits)))
+    rotation = random_rotation(rank, n_bits, rng)
     errors = []
     for iteration in range(n_iter):
         overlap = features.data.blocks.sum(_align, features.values, rotation.astype(np.float32))

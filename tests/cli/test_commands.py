@@ -14,7 +14,7 @@ import pytest
 from scipy.io import savemat
 from typer.testing import CliRunner
 
-from hashing import BinaryIndex, load, read_vectors
+from hashing import BinaryIndex, build_index, load, read_vectors
 from hashing.cli import app
 from hashing.evaluation import evaluate, exact_neighbors
 from hashing.search import export_codes
@@ -173,3 +173,39 @@ main()"""
     np.testing.assert_array_equal(
         load("out.npz").codec_.encoder.weights, model.codec_.encoder.weights
     )
+
+
+@pytest.mark.parametrize("distance", ["ip", "dot"])
+def test_build_takes_the_files_metric_and_every_command_takes_its_index(digits, distance):
+    X, Q = digits
+    with h5py.File("set.hdf5", "w") as file:
+        file["train"], file["test"] = digits
+        file.attrs["distance"] = distance
+    Path("ids.txt").write_text("\n".join(f"{row:05}" for row in range(len(X))))
+    run("build set.hdf5 -o index.npz --bytes 12 --cells 7 --ids ids.txt")
+    facts = json.loads(run("info index.npz --json").stdout)
+    assert [facts[name] for name in ("metric", "n_bytes", "n_cells")] == ["dot", 12, 7]
+    index = build_index(X, 12, "dot", n_cells=7)
+    rows = csv.DictReader(io.StringIO(run("search index.npz set.hdf5 -k 1").stdout))
+    assert [row["id"] for row in rows] == [f"{row:05}" for row in index.search(Q, 1)[1][:, 0]]
+    report = json.loads(run("evaluate index.npz --base set.hdf5 --queries set.hdf5 --json").stdout)
+    assert report["precision"] == evaluate(index, X, Q).precision
+    for command, message in [
+        ("train set.hdf5 -o new.npz", "hashing build"),
+        ("encode index.npz base.npy -o codes.npy", "has no Hamming model"),
+        ("evaluate index.npz --base queries.npy --queries set.hdf5", "but the index has 1597"),
+    ]:
+        assert message in run(command, status=1).stderr
+
+
+def test_evaluate_uses_an_indexs_ranking_unless_told_otherwise(model, digits):
+    X, Q = digits
+    run("index model.npz base.npy --ranking decoder -o index.npz")
+    for flags, base, ranking in [
+        ("--base base.npy", X, "decoder"),
+        ("--base base.npy --ranking hamming", X, "hamming"),
+        ("--base queries.npy", Q, "hamming"),
+    ]:
+        report = json.loads(run(f"evaluate index.npz --queries queries.npy --json {flags}").stdout)
+        assert report["ranking"] == ranking
+        assert report["precision"] == evaluate(model, base, Q, ranking=ranking).precision

@@ -145,3 +145,15 @@ def test_plot_shows_the_reports_curve(model, digits, tmp_path):
 def test_bad_ground_truth(ids, message):
     with pytest.raises(ValueError, match=message):
         GroundTruth.from_ids(ids, 5)
+
+
+@pytest.mark.parametrize("size", [1e-100, 1, 1e100])
+def test_exact_inner_products_match_brute_force(size):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 9)) * 10 ** rng.uniform(-3, 3, (3000, 1)) + 100
+    X[2500], X[2700] = X[2500] * 1e30, X[5]
+    Q = rng.standard_normal((40, 9)) * 10 ** rng.uniform(-30, 0, (40, 1))
+    scores = -np.einsum("qd,nd->qn", Q, X)
+    truth = exact_neighbors(X * size, Q * size, 25, "dot")
+    np.testing.assert_array_equal(truth.ids, np.argsort(scores, axis=1, kind="stable")[:, :25])
+    np.testing.assert_allclose(truth.distances / size**2, np.sort(scores)[:, :25], rtol=1e-9)

@@ -208,7 +208,7 @@ def test_other_refusals(model, digits, tmp_path):
     for call, message in [
         (lambda: ITQ().fit(X[:1]), "at least 2, but got 1"),
         (lambda: ITQ().fit(np.ones((5, 3))), "all 5 training rows are identical"),
-        (lambda: ITQ(0).fit(X), "n_bits must be an integer from 1 to 1024"),
+        (lambda: ITQ(0).fit(X), "n_bits must be an integer from 1 to 8192"),
         (lambda: ITQ(metric="l1").fit(X), "metric must be one of"),
         (lambda: ThresholdedPCA(65).fit(X), "n_bits=65 and n_features=64"),
         (lambda: BinaryAutoencoder(32, z_step="exact").fit(X), "from 1 to 20"),

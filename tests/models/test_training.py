@@ -12,8 +12,7 @@ from hashing.codec.zstep import ZStep, ZStepOptions
 from hashing.evaluation import evaluate, reconstruction_error
 from hashing.io import FormatError
 from hashing.rows import as_collection
-from hashing.training import features as features_module
-from hashing.training import row_store
+from hashing.training import principal, row_store
 from hashing.training.decoder import CodeMoments
 from hashing.training.encoder import fit_encoder
 from hashing.training.features import fit_features
@@ -159,7 +158,7 @@ def test_itq_error_never_rises(digits, n_bits):
 
 @pytest.mark.parametrize("widest", [2048, 0])
 def test_thresholded_pca_matches_scikit_learn(monkeypatch, widest):
-    monkeypatch.setattr(features_module, "_WIDEST_COVARIANCE", widest)
+    monkeypatch.setattr(principal, "_WIDEST_COVARIANCE", widest)
     X = np.random.default_rng(0).standard_normal((900, 600)) / np.arange(1, 601)
     expected = PCA(6, svd_solver="full").fit_transform(X) > 0
     agreement = (ThresholdedPCA(6).fit_transform(X) == expected).mean(axis=0)

@@ -1,0 +1,90 @@
+"""`hashing build` and `hashing index`: the two ways to an index file."""
+
+from time import perf_counter
+from typing import Annotated
+
+import typer
+
+from hashing.cli.options import (
+    IdsPath,
+    IndexOutput,
+    MetricOption,
+    ModelPath,
+    Ranking,
+    RankingOption,
+    Reading,
+    ResidualWeight,
+    Running,
+    VectorPaths,
+)
+from hashing.cli.terminal import bars, tell
+
+
+def build(
+    paths: VectorPaths,
+    *,
+    output: IndexOutput,
+    n_bytes: Annotated[
+        int | None,
+        typer.Option(
+            "--bytes", min=2, max=2048, help="Bytes a row; one bit a dimension by default."
+        ),
+    ] = None,
+    metric: MetricOption = None,
+    cells: Annotated[
+        int | None, typer.Option(min=1, help="By default about the square root of the rows.")
+    ] = None,
+    ids: IdsPath = None,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same index.")] = 0,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Build an index straight from vectors, for the best neighbours per byte."""
+    from hashing import build_index
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import open_vectors
+    from hashing.io import check_output
+
+    check_output(output, [*paths, ids])
+    vectors, began = open_vectors(paths, reading), perf_counter()
+    distance, names = vectors.metric_or(metric), vectors.ids_or(ids)
+    with connected(running) as client, bars() as progress:
+        rows = rows_for(client, vectors)
+        built = build_index(
+            rows, n_bytes, distance, names, cells, seed, n_jobs=running.jobs, progress=progress
+        )
+    built.save(output)
+    tell(
+        f"Indexed {len(built):,} vectors ({distance}) at {built.n_bytes} bytes each in "
+        f"{built.n_cells:,} cells in {perf_counter() - began:.1f} s; wrote {output}"
+    )
+
+
+def index(
+    model_path: ModelPath,
+    paths: VectorPaths,
+    *,
+    output: IndexOutput,
+    ranking: RankingOption = Ranking.hamming,
+    residual_weight: ResidualWeight = 0.0,
+    ids: IdsPath = None,
+    reading: Reading,
+    running: Running,
+) -> None:
+    """Build an index of a trained model's codes."""
+    from hashing import BinaryIndex
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import open_vectors
+    from hashing.codec import read_model
+    from hashing.io import check_output
+
+    check_output(output, [model_path, *paths, ids])
+    built = BinaryIndex(
+        read_model(model_path), ranking.value, residual_weight=residual_weight, n_jobs=running.jobs
+    )
+    vectors = open_vectors(paths, reading, schema=built.ranker.schema)
+    names = vectors.ids_or(ids)
+    with connected(running) as client, bars() as progress:
+        built.add(rows_for(client, vectors), names, progress=progress)
+    built.save(output)
+    tell(f"Indexed {len(built):,} vectors for {ranking.value} ranking in {output}")

@@ -1,0 +1,87 @@
+"""From vectors to a searchable index in one call."""
+
+from collections.abc import Collection, Iterable
+from contextlib import nullcontext
+
+from hashing.index.binary_index import BinaryIndex
+from hashing.index.ids import check_ids
+from hashing.rows import Schema, Vectors, as_metric, as_rows
+from hashing.rows.schema import column_names
+from hashing.runtime.arguments import check_choice, check_integer
+from hashing.runtime.progress import Progress, progress_bars, silent
+from hashing.runtime.threads import thread_count
+from hashing.search.packing import code_bytes
+from hashing.training.sampling import RandomState, draw_seed
+
+FEWEST_BYTES, MOST_BYTES = 2, 2048
+MOST_DIMENSIONS = 8192
+PARTS = ("local_decoders", "scale", "annealing", "calibration")
+
+
+def build_index(
+    X: Vectors,
+    n_bytes: int | None = None,
+    metric: str = "euclidean",
+    ids: Iterable[int | str] | None = None,
+    n_cells: int | None = None,
+    random_state: RandomState = 0,
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    progress: Progress | None = None,
+    without: Collection[str] = (),
+) -> BinaryIndex:
+    """Train on a sample of the vectors, and index all of them, for the best neighbours per byte.
+
+    Parameters
+    ----------
+    X : array-like, memory map, sparse matrix, Collection or dask.array of shape (n, d)
+        At least one row, of up to 8,192 dimensions. A dask.array is coded on its workers.
+    n_bytes : int or None
+        A row's code and scales together, from 2 to 2,048. None is one bit a dimension. The index
+        adds a 4-byte row number.
+    metric : {"euclidean", "cosine", "dot"}, default "euclidean"
+        Searches then estimate ‖q − x‖², 1 − cosine or −q·x. Lower is better in each.
+    ids : n integers or n strings, optional
+        What searches return in place of row numbers.
+    n_cells : int or None
+        The number of k-means cells, or fewer if there are fewer rows. None is about √n, up to
+        2,048.
+    random_state : int, Generator, RandomState or None, default 0
+        The same seed gives the same index, whatever `n_jobs` is.
+    n_jobs : int or None
+        Threads, now and for searches; None uses every core.
+    verbose : bool, default False
+        Show progress bars.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)`` instead.
+    without : collection of {"local_decoders", "scale", "annealing", "calibration"}
+        Parts of the method to leave out, to measure what they are worth.
+
+    Returns
+    -------
+    BinaryIndex
+    """
+    from hashing.training.cells import CellOptions, default_cells, train_cells  # not for searches
+
+    geometry, seed, rows = as_metric(metric), draw_seed(random_state), as_rows(X)
+    thread_count(n_jobs)
+    n_rows, width = rows.shape
+    if n_rows == 0:
+        raise ValueError("X has no rows, and an index needs at least one to train on")
+    if width > MOST_DIMENSIONS:
+        raise ValueError(f"X has {width} features, but build_index takes at most {MOST_DIMENSIONS}")
+    n_bytes = max(FEWEST_BYTES, code_bytes(width)) if n_bytes is None else n_bytes
+    left_out = {check_choice("each of without", part, PARTS) for part in without}
+    options = CellOptions(
+        check_integer("n_bytes", n_bytes, FEWEST_BYTES, MOST_BYTES),
+        default_cells(n_rows) if n_cells is None else check_integer("n_cells", n_cells, 1),
+        *(part not in left_out for part in PARTS),
+    )
+    names = None if ids is None else check_ids(ids, n_rows)
+    bars = verbose and progress is None
+    with progress_bars() if bars else nullcontext(progress or silent) as report:
+        codec = train_cells(
+            rows, Schema(width, column_names(X)), geometry, options, seed, n_jobs, report
+        )
+        return BinaryIndex(codec, n_jobs=n_jobs).add(rows, names, progress=report)

@@ -1,0 +1,44 @@
+"""Principal axes from products with a scatter matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+_WIDEST_COVARIANCE = 2048
+_POWER_ITERATIONS = 4
+
+Scatter = Callable[[np.ndarray | None], np.ndarray]
+"""XᵀX times a (d, m) matrix, or for None XᵀX itself."""
+
+
+def principal_axes(scatter: Scatter, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues of XᵀX, at least the `count` largest, and their axes."""
+    if width <= max(_WIDEST_COVARIANCE, 2 * count):
+        return linalg.eigh(scatter(None), driver="evd")
+    # Subspace iteration never forms the width × width matrix.
+    image = np.random.default_rng(0).standard_normal((width, count + 16), np.float32)
+    for _ in range(_POWER_ITERATIONS):
+        probe = linalg.qr(image.astype(np.float32), mode="economic", check_finite=False)[0]
+        image = scatter(probe)
+    values, rotation = linalg.eigh(probe.T @ image)
+    return values, probe @ rotation.astype(np.float32)
+
+
+def leading_axes(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For rows in memory: the `count` largest eigenvalues of XᵀX, descending, and their axes.
+
+    Beyond the rank of X the axes are any that are orthogonal to the rest.
+    """
+    n_rows, width = rows.shape
+    if 2 * n_rows < width:  # the rows span little, and the small problem within that is quick
+        spanning = np.zeros((width, max(n_rows, count)), np.float32, order="F")
+        spanning[:, :n_rows] = rows.T
+        axes, triangle = linalg.qr(spanning, overwrite_a=True, mode="economic", check_finite=False)
+        values, rotation = np.linalg.eigh(triangle[:n_rows, :n_rows] @ triangle[:n_rows, :n_rows].T)
+        axes[:, :n_rows] = axes[:, :n_rows] @ rotation[:, ::-1]
+        return np.pad(values[::-1], (0, count))[:count], axes[:, :count]
+    values, axes = principal_axes(
+        lambda probe: rows.T @ (rows if probe is None else rows @ probe), width, count
+    )
+    return values[::-1][:count], axes[:, ::-1][:, :count]
