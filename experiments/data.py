@@ -37,6 +37,10 @@ class Source:
         status = self.file.stat() if self.file else None
         return self.name, str(self.folder.resolve()), status and (status.st_size, status.st_mtime)
 
+    @property
+    def metric(self) -> str:
+        return "dot" if self.name == "glove-dot" else "euclidean"
+
     def load(self) -> Split:
         return _load(self)
 
@@ -125,6 +129,11 @@ def _load(source: Source) -> Split:
     if name == "wordnet":
         X = _local(folder, "wordnet_minilm.npy")
         return X[_QUERIES:], X[:_QUERIES]
+    if name == "glove-dot":
+        return _held_out(_local(folder, "glove_50d.npy"))
+    if name == "scifact":
+        file = "scifact_minilm.npz"
+        return _local(folder, file, "corpus"), _local(folder, file, "queries")
     if name == "authors-sift":
         return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "SIFTsubset.mat", "Test")
     if name == "mnist" and (folder / "mnist.npz").exists():
@@ -140,7 +149,7 @@ def _load(source: Source) -> Split:
 
 @lru_cache(maxsize=16)
 def _truth(source: Source, k: int) -> GroundTruth:
-    return exact_neighbors(*source.load(), k)
+    return exact_neighbors(*source.load(), k, source.metric)
 
 
 def image_patches(images: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -47,11 +47,12 @@ def _watch(arguments: list[str], folder: str) -> Row:
     return {"seconds": perf_counter() - began, "peak MB": peak / 1e6}
 
 
-def _measure(source: Source, n_rows: int, names: list[str]) -> list[Row]:
+def measure_commands(source: Source, n_rows: int, names: list[str]) -> list[Row]:
     rng, (images, test_images) = np.random.default_rng(0), source.load()
     queries = image_patches(test_images, 1000, rng)
     commands = {name: ["-m", "hashing", *words.split()] for name, words in _COMMANDS.items()}
     commands["stream"] = ["-c", _STREAM]
+    commands["build"] = ["-m", "hashing", "build", "base.u8bin", "-o", "cells.npz"]
     with tempfile.TemporaryDirectory(dir=source.cache) as folder:
         np.save(Path(folder, "queries.npy"), queries)
         with Path(folder, "base.u8bin").open("wb") as file:
@@ -66,7 +67,7 @@ def run(context: Context) -> Result:
         [(10**6, [*_COMMANDS, "stream"]), (10**7, [*_COMMANDS])], [(2000, ["train", "encode"])]
     )
     source = context.sources.named("fashion")
-    rows = [row for cell in cells for row in context.once(_measure, source, *cell)]
+    rows = [row for cell in cells for row in context.once(measure_commands, source, *cell)]
     return {"seeds": [0], "tables": {"Commands": rows}}
 
 

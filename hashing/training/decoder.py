@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from hashing.codec import Affine
+
+# Beyond this many bits eigenvectors take minutes, and a slight ridge does the same work.
+_LONGEST_EXACT = 1024
+_RIDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,13 @@ class CodeMoments:
         bit_means, target_mean = self.gram[-1, :-1] / n_rows, self.cross[-1] / n_rows
         covariance = self.gram[:-1, :-1] / n_rows - np.outer(bit_means, bit_means)
         cross = self.cross[:-1] / n_rows - np.outer(bit_means, target_mean)
-        values, axes = np.linalg.eigh(covariance)
-        kept = values > 1e-11
-        weights = (axes[:, kept] / values[kept]) @ (axes[:, kept].T @ cross)
+        if len(covariance) <= _LONGEST_EXACT:
+            values, axes = np.linalg.eigh(covariance)
+            kept = values > 1e-11
+            weights = (axes[:, kept] / values[kept]) @ (axes[:, kept].T @ cross)
+        else:
+            covariance[np.diag_indices_from(covariance)] += _RIDGE
+            weights = linalg.cho_solve(linalg.cho_factor(covariance, overwrite_a=True), cross)
         return Affine.of(weights, target_mean - bit_means @ weights)
 
     def error(self, decoder: Affine) -> float:

@@ -31,11 +31,16 @@ def leading_axes(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     Beyond the rank of X the axes are any that are orthogonal to the rest.
     """
     n_rows, width = rows.shape
+    if n_rows == 0:
+        return np.zeros(count), np.eye(width, count, dtype=np.float32)
     if 2 * n_rows < width:  # the rows span little, and the small problem within that is quick
-        spanning = np.zeros((width, max(n_rows, count)), np.float32, order="F")
-        spanning[:, :n_rows] = rows.T
-        axes, triangle = linalg.qr(spanning, overwrite_a=True, mode="economic", check_finite=False)
-        values, rotation = np.linalg.eigh(triangle[:n_rows, :n_rows] @ triangle[:n_rows, :n_rows].T)
+        if 2 * count > width:
+            axes, triangle = linalg.qr(rows.T, check_finite=False)
+        else:
+            padded = np.pad(rows, ((0, max(0, count - n_rows)), (0, 0)))
+            axes, triangle = linalg.qr(padded.T, mode="economic", check_finite=False)
+        corner = triangle[:n_rows, :n_rows]
+        values, rotation = np.linalg.eigh(corner @ corner.T)
         axes[:, :n_rows] = axes[:, :n_rows] @ rotation[:, ::-1]
         return np.pad(values[::-1], (0, count))[:count], axes[:, :count]
     values, axes = principal_axes(

@@ -18,6 +18,7 @@ from hashing import (
     LSH,
     BinaryAutoencoder,
     BinaryFactorAnalysis,
+    BinaryIndex,
     NeighborRefiner,
     ThresholdedPCA,
     load,
@@ -80,6 +81,14 @@ def test_one_bit_and_more_bits_than_features(make, n_bits, digits):
 def test_longest_code(digits):
     model = BinaryAutoencoder(1024, mu=[0.1], random_state=0).fit(digits[0][:200, 20:30])
     assert model.encode(digits[1][:, 20:30]).shape == (200, 128)
+
+
+def test_a_bit_for_each_dimension_of_a_wide_embedding():
+    X = np.random.default_rng(0).standard_normal((150, 1536))
+    model = LSH(1536, random_state=0).fit(X)
+    np.testing.assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-3)
+    assert (BinaryIndex(model).add(X).search(X, 1)[1][:, 0] == np.arange(150)).all()
+    LSH(8192).check_parameters(X.shape)
 
 
 @every_model
