@@ -18,7 +18,7 @@ import typer
 from sklearn.base import clone
 from sklearn.datasets import load_digits
 
-from hashing import ITQ, BinaryAutoencoder, BinaryFactorAnalysis, BinaryIndex, load
+from hashing import ITQ, BinaryAutoencoder, BinaryFactorAnalysis, BinaryIndex, build_index, load
 from hashing.cli import app
 from hashing.io import FormatError, archive
 from hashing.rows import Collection
@@ -100,6 +100,7 @@ def test_released_checkpoints_resume(key, kind, tmp_path):
 def test_new_pickles_name_no_module_of_the_layout(tmp_path):
     objects = joblib.load(FOLDER / "objects.pickle")
     objects["loaded"] = saved_and_loaded(objects["indexes"]["decoder"], tmp_path)
+    objects["cells"] = build_index(X)
     objects["held out"] = BinaryAutoencoder(4, mu=[1], validation=Collection([Q])).fit(X)
     texts = {str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(objects))}
     assert {text for text in texts if text.startswith("hashing")} == {"hashing"}
@@ -133,3 +134,24 @@ def test_subclasses_and_their_attributes_survive_copying():
     assert isinstance(twin.model.transform(Q), pd.DataFrame)
     assert clone(twin.model).size == 6
     np.testing.assert_array_equal(twin.search(Q), index.search(Q))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
+def test_indexes_with_cells_of_format_2_open(metric):
+    folder, queries = FOLDER.with_name("format-2"), load_digits().data[700:705, 16:32]
+    expected, pickled = np.load(folder / "expected.npz"), joblib.load(folder / "objects.pickle")
+    for index in (load(folder / f"cells-{metric}.npz"), pickled[metric]):
+        distances, ids = index.search(queries, 4)
+        np.testing.assert_array_equal(ids.astype(str), expected[f"{metric}_ids"])
+        np.testing.assert_allclose(distances, expected[f"{metric}_distances"], rtol=1e-4)
+        np.testing.assert_allclose(index.reconstruct([-1]), expected[f"{metric}_last"], atol=1e-2)
+        size = len(index)
+        assert len(index.add(queries, None if index.ids is None else index.ids[:5])) == size + 5
+
+
+def test_pickles_of_format_2_open():
+    folder, queries = FOLDER.with_name("format-2"), load_digits().data[:5]
+    expected, pickled = np.load(folder / "expected.npz"), joblib.load(folder / "objects.pickle")
+    np.testing.assert_array_equal(pickled["model"].encode(queries), expected["codes"])
+    for name in ("index", "loaded"):
+        np.testing.assert_array_equal(pickled[name].search(queries, 3)[1], expected["ids"])

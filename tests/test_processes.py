@@ -89,6 +89,11 @@ def test_help_imports_nothing_heavy():
     assert done.stdout == "set()\n"
 
 
+def test_opening_an_index_does_not_import_the_solver():
+    done = python("import sys, hashing.index; print({'scipy.sparse', 'joblib'} & set(sys.modules))")
+    assert done.stdout == "set()\n"
+
+
 def test_using_saved_files_needs_no_scikit_learn(model, digits, tmp_path):
     model.save(tmp_path / "model.npz")
     np.save(tmp_path / "x.npy", digits[1])
