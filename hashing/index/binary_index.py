@@ -53,7 +53,8 @@ class BinaryIndex(PickledByName):
     Parameters
     ----------
     model : HashingModel
-        A fitted model. The index keeps its own copy, so refitting it later does no harm.
+        A fitted model. The index keeps its own copy, so refitting it later does no harm. The
+        `origin` of another index also serves; a CellCodec brings its own ranking.
     ranking : {"hamming", "decoder"}, default "hamming"
         "hamming" compares codes. "decoder" stores the codes that reconstruct each vector best,
         and ranks by the distance from the real query to each decoded vector.

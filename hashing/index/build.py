@@ -1,14 +1,13 @@
 """From vectors to a searchable index in one call."""
 
 from collections.abc import Collection, Iterable
-from contextlib import nullcontext
 
 from hashing.index.binary_index import BinaryIndex
 from hashing.index.ids import check_ids
 from hashing.rows import Schema, Vectors, as_metric, as_rows
 from hashing.rows.schema import column_names
 from hashing.runtime.arguments import check_choice, check_integer
-from hashing.runtime.progress import Progress, progress_bars, silent
+from hashing.runtime.progress import Progress, reporter
 from hashing.runtime.threads import thread_count
 from hashing.search.packing import code_bytes
 from hashing.training.sampling import RandomState, draw_seed
@@ -79,8 +78,7 @@ def build_index(
         *(part not in left_out for part in PARTS),
     )
     names = None if ids is None else check_ids(ids, n_rows)
-    bars = verbose and progress is None
-    with progress_bars() if bars else nullcontext(progress or silent) as report:
+    with reporter(progress, verbose) as report:
         codec = train_cells(
             rows, Schema(width, column_names(X)), geometry, options, seed, n_jobs, report
         )

@@ -1,7 +1,7 @@
 """The interface that every model shares."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from hashing.models.archiving import describe_model
 from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_rows, is_dask
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.pickling import PickledByName
-from hashing.runtime.progress import Progress, progress_bars, silent
+from hashing.runtime.progress import Progress, reporter, silent
 from hashing.runtime.threads import thread_count
 from hashing.search.packing import check_bits
 from hashing.training.checkpoint import Checkpoint
@@ -176,10 +176,9 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
         """Surrounds a fit: checks X, shows progress, and undoes a failed or interrupted fit."""
         thread_count(self.n_jobs)
         before = dict(vars(self))
-        bars = self.verbose and progress is None
         try:
             rows = self._validate(X, reset=True)
-            with progress_bars() if bars else nullcontext(progress or silent) as report:
+            with reporter(progress, self.verbose) as report:
                 yield rows, report
         except BaseException:
             self.__dict__.clear()

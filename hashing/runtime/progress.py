@@ -1,7 +1,7 @@
 """The callback through which long jobs report how far they are, and bars that show it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 Progress = Callable[[str, int, int], None]
@@ -36,3 +36,8 @@ def progress_bars(transient: bool = False) -> Iterator[Progress]:
             bars.update(tasks[stage], completed=done, total=total)
 
         yield report
+
+
+def reporter(progress: Progress | None, verbose: bool) -> AbstractContextManager[Progress]:
+    """The caller's own callback, else bars if `verbose`, else silence."""
+    return progress_bars() if verbose and progress is None else nullcontext(progress or silent)

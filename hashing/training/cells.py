@@ -6,7 +6,7 @@ from itertools import count, pairwise
 import numpy as np
 
 from hashing.codec.cells import Calibration, CellCodec, exact_scales, unit_residuals
-from hashing.codec.scales import N_LEVELS, Scales, ScaleTables, relative_logs
+from hashing.codec.scales import Scales, relative_logs
 from hashing.codec.sign_decoder import SignDecoder
 from hashing.rows import Metric, Rows, Schema
 from hashing.runtime.progress import Progress
@@ -14,6 +14,7 @@ from hashing.runtime.threads import serial_blas, spans, thread_map
 from hashing.training.calibration import calibrate
 from hashing.training.cell_sample import draw_sample
 from hashing.training.kmeans import assign, kmeans
+from hashing.training.scale_tables import fit_radii, fit_scale_tables
 from hashing.training.sign_decoders import DecoderTrainer, plan_layers
 
 _SAMPLE_ROWS = 100_000
@@ -26,12 +27,6 @@ _ALL_DECODER_BITS = 512  # each costs every query a product with d numbers
 _ROWS_PER_BIT = 20
 _SCALE_ROWS = 10_000
 _SCALE_VALUES = 2**24
-_FEWEST_SCALES = 4000
-
-# What an error in log(length), then log(stretch), does to a neighbour's score: to its level,
-# where the two partly cancel, and to its spread.
-_DISTANCE_WEIGHTS = ((2.0, 0.0), (-1.0, 0.5))
-_INNER_PRODUCT_WEIGHTS = ((0.0, 0.2), (1.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -71,32 +66,6 @@ def _group_cells(
     groups = assign(centres, hubs, 1)
     sizes = np.bincount(groups)
     return np.argsort(groups, kind="stable"), np.append(0, sizes[sizes > 0].cumsum())
-
-
-def _radii(lengths: np.ndarray, cells: np.ndarray, n_cells: int) -> np.ndarray:
-    """Geometric means, with one row of the overall mean added to each cell."""
-    logs, cells = np.log(lengths[lengths > 0]), cells[lengths > 0]
-    overall = logs.mean() if len(logs) else 0.0
-    totals, sizes = np.bincount(cells, logs, n_cells), np.bincount(cells, minlength=n_cells)
-    return np.exp((totals + overall) / (sizes + 1)).astype(np.float32)
-
-
-def _fit_scale_tables(
-    logs: np.ndarray, n_bytes: int, metric: Metric, rng: np.random.Generator, n_jobs: int | None
-) -> ScaleTables:
-    """k-means on (n, 2) relative logarithms, and again on what that leaves for a second byte."""
-    shape = _INNER_PRODUCT_WEIGHTS if metric.is_inner_product else _DISTANCE_WEIGHTS
-    weights, levels = np.array(shape, np.float32), np.empty((n_bytes, N_LEVELS, 2), np.float32)
-    if len(logs) < _FEWEST_SCALES:  # too few to show what later rows will need
-        n_made = _FEWEST_SCALES - len(logs)
-        made = rng.normal(0, 0.3, (n_made, 1)) + rng.normal(0, (0, 0.1), (n_made, 2))
-        logs = np.vstack([logs, made + (rng.choice(logs, n_made) if len(logs) else 0)])
-    left = (logs @ weights).astype(np.float32)
-    for byte in range(n_bytes):
-        points = kmeans(left, N_LEVELS, rng, n_jobs)
-        left -= points[assign(left, points, n_jobs)]
-        levels[byte] = points @ np.linalg.inv(weights)
-    return ScaleTables(levels, weights)
 
 
 def _directions(
@@ -147,6 +116,17 @@ def _fit_decoders(
     return decoders
 
 
+def _kmeans_rows(n_cells: int) -> int:
+    return max(_KMEANS_ROWS, 2 * _ROWS_PER_CELL * n_cells)
+
+
+def _sample_size(options: CellOptions, n_bits: int, shape: tuple[int, ...]) -> int:
+    decoder_rows = _DECODER_ROWS * _decoder_count(options, n_bits, shape[0], options.n_cells)
+    useful = max(_kmeans_rows(options.n_cells), decoder_rows)
+    affordable = min(_SAMPLE_ROWS, _SAMPLE_VALUES // shape[1])
+    return max(min(useful, affordable), _ROWS_PER_CELL * options.n_cells)
+
+
 def train_cells(
     rows: Rows,
     schema: Schema,
@@ -157,18 +137,14 @@ def train_cells(
     progress: Progress,
 ) -> CellCodec:
     """From a bounded sample of at least one row."""
-    rng, width = np.random.default_rng(seed), schema.width
-    scale_bytes = _scale_bytes(options, width)
+    rng, scale_bytes = np.random.default_rng(seed), _scale_bytes(options, schema.width)
     n_bits = 8 * (options.n_bytes - scale_bytes)
-    kmeans_rows = max(_KMEANS_ROWS, 2 * _ROWS_PER_CELL * options.n_cells)
-    decoder_rows = _DECODER_ROWS * _decoder_count(options, n_bits, len(rows), options.n_cells)
-    most = min(max(kmeans_rows, decoder_rows), _SAMPLE_ROWS, _SAMPLE_VALUES // width)
     progress("Sampling", 0, 1)
-    frame, sample = draw_sample(rows, metric, max(most, _ROWS_PER_CELL * options.n_cells), rng)
+    frame, sample = draw_sample(rows, metric, _sample_size(options, n_bits, rows.shape), rng)
     progress("Sampling", 1, 1)
     n_cells = min(options.n_cells, len(sample))
     with serial_blas():
-        centres = kmeans(sample[:kmeans_rows], n_cells, rng, n_jobs, progress)
+        centres = kmeans(sample[: _kmeans_rows(n_cells)], n_cells, rng, n_jobs, progress)
         cells = assign(sample, centres, n_jobs)
         n_decoders = _decoder_count(options, n_bits, len(sample), n_cells)
         order, edges = _group_cells(centres, cells, n_decoders, rng)
@@ -178,18 +154,15 @@ def train_cells(
         )
 
         progress("Calibrating", 0, 1)
-        few = slice(min(_SCALE_ROWS, _SCALE_VALUES // width))
-        sample, cells = sample[few].copy(), cells[few]
+        few = slice(min(_SCALE_ROWS, _SCALE_VALUES // schema.width))
+        sample, cells = sample[few].copy(), cells[few]  # the copy lets the rest go
         units, lengths = unit_residuals(sample, centres, cells)
-        directions = _directions(
-            units, np.searchsorted(edges, cells, "right") - 1, decoders, n_jobs
-        )
-        scales, radii = (
-            exact_scales(units, lengths, directions, metric),
-            _radii(lengths, cells, n_cells),
-        )
+        owners = np.searchsorted(edges, cells, side="right") - 1
+        directions = _directions(units, owners, decoders, n_jobs)
+        scales = exact_scales(units, lengths, directions, metric)
+        radii = fit_radii(lengths, cells, n_cells)
         logs = relative_logs(scales, radii[cells])[lengths > 0]
-        tables = _fit_scale_tables(logs, scale_bytes, metric, rng, n_jobs)
+        tables = fit_scale_tables(logs, scale_bytes, metric, rng, n_jobs)
         calibration = Calibration()
         if options.calibration and not metric.is_inner_product:
             stored = scales if options.scale else Scales(radii[cells], radii[cells])
