@@ -18,7 +18,16 @@ from hashing.runtime.progress import Progress, silent
 
 @dataclass(frozen=True)
 class Dataset:
-    """A database and its queries, one vector a row, with whatever else the source provides."""
+    """A database and its queries, one vector a row, with whatever else the source provides.
+
+    Attributes
+    ----------
+    base : ndarray of shape (n, d)
+    queries : ndarray of shape (m, d)
+    ground_truth : ndarray of shape (m, k), or None
+        Each query's nearest rows of `base`.
+    base_labels, query_labels : ndarray of shape (n,) and (m,), or None
+    """
 
     base: np.ndarray
     queries: np.ndarray

@@ -28,7 +28,7 @@ class Table:
     left_out: tuple[str, ...] = ()
     """The columns not taken as features. Empty if the caller chose the columns."""
     metric: str | None = None
-    """Either "euclidean" or "cosine", if the file says."""
+    """One of "euclidean", "cosine" and "dot", if the file says."""
 
 
 @dataclass(frozen=True)

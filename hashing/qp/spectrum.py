@@ -77,6 +77,13 @@ def exact_spectrum(A: np.ndarray, dtype: np.dtype) -> Spectrum:
     return _summarise(np.linalg.eigvalsh(A), dtype)
 
 
+def _ritz_pairs(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return linalg.eigh_tridiagonal(diagonal, beside)
+    except linalg.LinAlgError:  # the quick method can fail on the copies that Lanczos makes
+        return linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
+
+
 def estimated_spectrum(A: Matrix, dtype: np.dtype, shift: float, accuracy: float) -> Spectrum:
     """By the Lanczos recurrence, which needs only products with A and three vectors.
 
@@ -96,9 +103,7 @@ def estimated_spectrum(A: Matrix, dtype: np.dtype, shift: float, accuracy: float
         unit = max(abs(diagonal[0]), beside[1]) or 1.0
         exhausted = beside[-1] <= 1e-13 * unit
         if exhausted or len(diagonal) in _LANCZOS_CHECKS:
-            values, bases = linalg.eigh_tridiagonal(
-                np.divide(diagonal, unit), np.divide(beside[1:-1], unit)
-            )
+            values, bases = _ritz_pairs(np.divide(diagonal, unit), np.divide(beside[1:-1], unit))
             values *= unit
             spectrum = _summarise(values, dtype)
             lowest = np.searchsorted(values, spectrum.smallest_nonzero)

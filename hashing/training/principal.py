@@ -15,7 +15,8 @@ Scatter = Callable[[np.ndarray | None], np.ndarray]
 def principal_axes(scatter: Scatter, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Ascending eigenvalues of XᵀX, at least the `count` largest, and their axes."""
     if width <= max(_WIDEST_COVARIANCE, 2 * count):
-        return linalg.eigh(scatter(None), driver="evd")
+        driver = "evd" if width > 1 else "ev"  # SciPy 1.12's "evd" fails on a single number
+        return linalg.eigh(scatter(None), driver=driver)
     # Subspace iteration never forms the width × width matrix.
     image = np.random.default_rng(0).standard_normal((width, count + 16), np.float32)
     for _ in range(_POWER_ITERATIONS):
