@@ -2,8 +2,8 @@
 
 There are 256 cells, all searched, and no re-ranking; for inner products, PQ and OPQ have no
 cells. RaBitQ has a random rotation and 8-bit queries. OPQ learns its rotation on 25,600
-rows. "bytes" is a row's code and side values. "saved" is the whole file over its rows, and so also
-counts row numbers and the trained model.
+rows, and is left out at some sizes. "bytes" is a row's code and side values. "saved" is the whole
+file over its rows, and so also counts row numbers and the trained model.
 """
 
 import tempfile
@@ -27,6 +27,7 @@ _SIZES = {
     "glove-dot": (8, 16),
 }
 _OPQ_ROWS = 25_600
+_OPQ_LONGEST = {"wordnet": 48, "fashion": 16, "glove-dot": 8}  # longer ones train for many minutes
 _RESULTS = 100
 
 
@@ -118,7 +119,12 @@ def run(context: Context) -> Result:
     for source in context.sources.several(*_SIZES):
         sizes, n_cells = context.pick((_SIZES.get(source.name, (16, 32)), 256), ((4, 8), 16))
         methods = context.pick((OURS, "OPQ", "PQ"), (OURS,))
-        cells += [(source, method, size, n_cells) for method in methods for size in sizes]
+        cells += [
+            (source, method, size, n_cells)
+            for method in methods
+            for size in sizes
+            if method != "OPQ" or size <= _OPQ_LONGEST.get(source.name, size)
+        ]
         cells += [(source, "RaBitQ", 1, n_cells), (source, "RaBitQ", 2, n_cells)]
         if source.load()[0].min() < 0:  # signs say nothing of data that has none
             cells.append((source, "x > 0", 1, 0))
