@@ -106,7 +106,7 @@ def estimated_spectrum(A: Matrix, dtype: np.dtype, shift: float, accuracy: float
             values, bases = _ritz_pairs(np.divide(diagonal, unit), np.divide(beside[1:-1], unit))
             values *= unit
             spectrum = _summarise(values, dtype)
-            lowest = np.searchsorted(values, spectrum.smallest_nonzero)
+            lowest = int(np.searchsorted(values, spectrum.smallest_nonzero))
             uncertainty = beside[-1] * abs(bases[-1, min(lowest, len(values) - 1)])
             known = uncertainty <= accuracy * (spectrum.smallest_nonzero + shift)
             if exhausted or known or len(diagonal) == _LANCZOS_CHECKS[-1]:
