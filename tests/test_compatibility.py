@@ -24,16 +24,21 @@ from hashing.io import FormatError, archive
 from hashing.rows import Collection
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
-INTERFACE = json.loads((FOLDER / "interface.json").read_text())
+SECOND = FOLDER.with_name("release-0.2")
 X, Q = np.split(load_digits().data[:305, 16:32], [300])
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*valid feature names")
 
 
-def test_every_module_name_and_argument_is_still_there():
-    for module in INTERFACE["modules"].split():
+@pytest.fixture(params=[FOLDER, SECOND], ids=["0.1", "0.2"])
+def interface(request):
+    return json.loads((request.param / "interface.json").read_text())
+
+
+def test_every_module_name_and_argument_is_still_there(interface):
+    for module in interface["modules"].split():
         import_module(module)
-    for name, arguments in INTERFACE["names"].items():
+    for name, arguments in interface["names"].items():
         found = resolve_name(name)
         if arguments:
             current = inspect.signature(found).parameters
@@ -42,9 +47,9 @@ def test_every_module_name_and_argument_is_still_there():
             assert {each.lstrip("*") for each in arguments.split()} <= set(current), name
 
 
-def test_every_flag_is_still_there():
+def test_every_flag_is_still_there(interface):
     commands = typer.main.get_command(app).commands
-    for name, flags in INTERFACE["flags"].items():
+    for name, flags in interface["flags"].items():
         current = {flag for p in commands[name].params for flag in p.opts + p.secondary_opts}
         assert set(flags.split()) <= current
 
@@ -176,3 +181,53 @@ def test_earlier_index_files_can_be_mapped(name):
     mapped, read = BinaryIndex.load(path, mmap=True), load(path)
     queries = read.reconstruct(slice(5))
     np.testing.assert_array_equal(mapped.search(queries)[1], read.search(queries)[1])
+
+
+DIGITS = load_digits().data[:, 16:32]
+SECOND_INDEXES = ["one-decoder", "local-decoders", "layers", "text-ids", "removed", "dot"]
+OPENERS = {
+    "file": lambda name: load(SECOND / f"{name}.npz"),
+    "mapped": lambda name: BinaryIndex.load(SECOND / f"{name}.npz", mmap=True),
+    "pickle": lambda name: pickle.loads((SECOND / "objects.pickle").read_bytes())[name],
+    "joblib": lambda name: joblib.load(SECOND / "objects.joblib")[name],
+}
+
+
+@pytest.mark.parametrize("how", OPENERS)
+@pytest.mark.parametrize("name", [*SECOND_INDEXES, "hidden-layer"])
+def test_indexes_of_the_second_release_open_whole(name, how, tmp_path):
+    expected, queries, opened = (
+        np.load(SECOND / "expected.npz"),
+        DIGITS[700:705],
+        OPENERS[how](name),
+    )
+    for index in (saved_and_loaded(opened, tmp_path), opened):
+        distances, ids = index.search(queries, 4, n_probe=index.n_cells and 2)
+        np.testing.assert_array_equal(ids.astype(str), expected[f"{name}_ids"])
+        np.testing.assert_allclose(distances, expected[f"{name}_distances"], rtol=1e-5)
+        np.testing.assert_array_equal(index.codes, expected[f"{name}_codes"])
+        np.testing.assert_array_equal(index.row_numbers, expected[f"{name}_rows"])
+        decoded = index.reconstruct(slice(-5, None))
+        np.testing.assert_allclose(decoded, expected[f"{name}_decoded"], rtol=1e-5, atol=1e-3)
+        index.add(queries, None if index.ids is None else index.ids[:5])
+        np.testing.assert_array_equal(index.codes[-5:], expected[f"{name}_added"])
+
+
+@pytest.mark.parametrize("how", ["file", "pickle", "joblib"])
+def test_a_model_of_the_second_release_gives_the_same_codes(how):
+    codes = OPENERS[how]("model").encode(DIGITS[700:705])
+    np.testing.assert_array_equal(codes, np.load(SECOND / "expected.npz")["model_codes"])
+
+
+def test_a_pickled_origin_of_the_second_release_codes_as_its_index_did():
+    codes = BinaryIndex(OPENERS["pickle"]("codec")).add(DIGITS[:500]).codes
+    np.testing.assert_array_equal(codes, np.load(SECOND / "expected.npz")["layers_codes"])
+
+
+def test_a_checkpoint_of_the_second_release_resumes(tmp_path):
+    path = shutil.copy(SECOND / "checkpoint.npz", tmp_path)
+    saved = json.loads(np.load(path)["header"].tobytes())["history"]
+    model = BinaryAutoencoder(8).fit(DIGITS[:500], checkpoint=path)
+    assert [r["time_z_step"] for r in model.history_[1:3]] == [r["time_z_step"] for r in saved]
+    expected = np.load(SECOND / "expected.npz")["checkpoint_error"]
+    assert model.reconstruction_error_ == pytest.approx(expected, rel=0.02)
