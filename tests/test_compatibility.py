@@ -20,7 +20,8 @@ from sklearn.datasets import load_digits
 
 from hashing import ITQ, BinaryAutoencoder, BinaryFactorAnalysis, BinaryIndex, build_index, load
 from hashing.cli import app
-from hashing.io import FormatError, archive
+from hashing.io import FormatError
+from hashing.io.storage import archive
 from hashing.rows import Collection
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def _saved_back(path: Path) -> Iterator["BinaryIndex"]:
     from hashing import BinaryIndex
     from hashing.io import check_output
-    from hashing.io.lock import changing
+    from hashing.io.storage.lock import changing
 
     check_output(path)
     with changing(path, lambda: tell(f"Waiting for another command that is changing {path}")):

@@ -4,18 +4,14 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
 from typing import Any
-
-import numpy as np
 
 from hashing.cli.inputs import VectorFiles
 from hashing.cli.options import Running
 from hashing.cli.terminal import tell
-from hashing.io.parts import Part
-from hashing.rows import Collection
 from hashing.runtime.optional import require
-from hashing.runtime.threads import ceil_div, even_spans, thread_count
+from hashing.runtime.spans import ceil_div, even_spans
+from hashing.runtime.threads import thread_count
 
 _CHUNK_BYTES = 2**26
 _CONNECT_SECONDS = 10
@@ -50,44 +46,16 @@ def connected(running: Running) -> Iterator[Any]:
         yield client
 
 
-@lru_cache(maxsize=8)
-def _opened(file: Part, version: tuple[int, int]) -> np.ndarray:
-    return file.matrix()
-
-
-class _File:
-    """Stands for a file's matrix in a task graph, and opens it once on each worker."""
-
-    def __init__(self, file: Part) -> None:
-        self._name, self._file = str(file.path), file._replace(path=file.path.absolute())
-
-    def matrix(self) -> np.ndarray:
-        status = self._file.path.stat()
-        return _opened(self._file, (status.st_size, status.st_mtime_ns))
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return Collection([self.matrix()], [self._name]).read(slice(start, stop))
-
-
-class RemoteCollection:
-    """Sent to a worker in place of a Collection."""
-
-    def __init__(self, vectors: VectorFiles) -> None:
-        self.files = [_File(file) for file in vectors.files]
-        self._names = vectors.rows.names
-
-    def open(self) -> Collection:
-        return Collection([file.matrix() for file in self.files], self._names)
-
-
 def rows_for(client: Any, vectors: VectorFiles) -> Any:
     """The collection itself, or with a Client a dask.array whose chunks read their own slices."""
     if client is None:
         return vectors.rows
     import dask.array
 
+    from hashing.index.remote_files import RemoteFile
+
     threads, chunks = sum(client.nthreads().values()), []
-    for file, part in zip(RemoteCollection(vectors).files, vectors.rows.parts, strict=True):
+    for file, part in zip(map(RemoteFile, vectors.files), vectors.rows.parts, strict=True):
         rounds = ceil_div(math.prod(part.shape) * part.dtype.itemsize, threads * _CHUNK_BYTES)
         for span in even_spans(part.shape[0], threads * rounds):
             chunk = dask.delayed(file.read, pure=False)(span.start, span.stop)

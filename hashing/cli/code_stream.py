@@ -12,12 +12,12 @@ from hashing.cli.inputs import check_table, note, open_vectors, part_reader
 from hashing.cli.options import Reading
 from hashing.codec import Codec
 from hashing.io import atomic_write, check_codes_path, write_codes
-from hashing.io.code_tables import Coded, write_copy_csv, write_json_lines, write_parquet
-from hashing.io.results import is_formula
+from hashing.io.writers.code_tables import Coded, write_copy_csv, write_json_lines, write_parquet
+from hashing.io.writers.results import is_formula
 from hashing.rows import Collection
 from hashing.runtime.optional import require
 from hashing.runtime.progress import Progress
-from hashing.runtime.threads import spans
+from hashing.runtime.spans import spans
 from hashing.search import export_codes
 from hashing.search.packing import code_bytes
 

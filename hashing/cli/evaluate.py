@@ -162,8 +162,8 @@ def evaluate(
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
     from hashing.evaluation.plots import check_plot_path
-    from hashing.evaluation.report import rows_left
-    from hashing.index.loading import read_saved
+    from hashing.evaluation.report import live_rows
+    from hashing.index.opening import read_saved
     from hashing.io import check_output
 
     if plot is not None:
@@ -192,7 +192,7 @@ def evaluate(
         rows = rows_for(client, database)
         common: dict[str, Any] = {"n_jobs": running.jobs, "progress": progress}
         if truth is None:
-            searched = rows_left(model, rows) if isinstance(model, BinaryIndex) else rows
+            searched = live_rows(model, rows) if isinstance(model, BinaryIndex) else rows
             truth = evaluation.exact_neighbors(
                 searched, asked, answers.neighbors or k, metric, **common
             )

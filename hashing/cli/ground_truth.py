@@ -10,7 +10,7 @@ from hashing.cli.terminal import tell
 from hashing.io import FormatError
 from hashing.io.ground_truth import NeighborLists, read_neighbor_lists
 from hashing.rows import as_metric
-from hashing.search.exact import exact_unit
+from hashing.search.exact.nearest import exact_unit
 
 _CHECKED_QUERIES = 100
 _RANDOM_ROWS = 20

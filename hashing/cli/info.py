@@ -11,7 +11,7 @@ from hashing.cli.terminal import print_json, print_table
 
 if TYPE_CHECKING:
     from hashing.codec import SavedModel
-    from hashing.index.origin import Origin
+    from hashing.index.storage.coders import Coder
 
 
 def _is_saved_by_us(path: Path) -> bool:
@@ -41,26 +41,26 @@ def _about_model(model: "SavedModel") -> dict[str, object]:
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def _about_origin(origin: "Origin") -> dict[str, object]:
+def _about_coder(coder: "Coder") -> dict[str, object]:
     from hashing.codec import CellCodec, SavedModel
 
-    if isinstance(origin, CellCodec):
+    if isinstance(coder, CellCodec):
         return {
-            "n_cells": len(origin.centres),
-            "n_decoders": len(origin.decoders),
-            "n_features": origin.schema.width,
-            "metric": origin.standardiser.metric.name,
-            "model_bytes": sum(array.nbytes for array in origin.describe()[1].values()),
+            "n_cells": len(coder.centres),
+            "n_decoders": len(coder.decoders),
+            "n_features": coder.schema.width,
+            "metric": coder.standardiser.metric.name,
+            "model_bytes": sum(array.nbytes for array in coder.describe()[1].values()),
         }
-    return _about_model(origin) if isinstance(origin, SavedModel) else {}
+    return _about_model(coder) if isinstance(coder, SavedModel) else {}
 
 
 def _about_saved(path: Path) -> dict[str, object]:
     import numpy as np
 
     from hashing.index import BinaryIndex
-    from hashing.index.loading import read_saved
-    from hashing.io.archive import damage_reported
+    from hashing.index.opening import read_saved
+    from hashing.io.storage.archive import damage_reported
 
     saved = read_saved(path)
     with np.load(path) as arrays:
@@ -78,7 +78,7 @@ def _about_saved(path: Path) -> dict[str, object]:
             "residual_weight": saved.residual_weight,
             "user_ids": saved.id_kind != "no",
             "bytes_in_memory": saved.nbytes,
-            **_about_origin(saved.origin),
+            **_about_coder(saved.origin),
         }
 
 

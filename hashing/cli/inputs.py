@@ -12,9 +12,9 @@ from hashing.cli.options import Metric, Reading
 from hashing.cli.terminal import tell
 from hashing.io import Table, read_ids
 from hashing.io.errors import advising_only, listing
-from hashing.io.keys import ArraySelector
 from hashing.io.parts import Part, PartReader, joined_ids
-from hashing.io.tabular import ReadOptions
+from hashing.io.tables.keys import ArraySelector
+from hashing.io.tables.tabular import ReadOptions
 from hashing.io.text.options import TextOptions
 from hashing.rows import METRICS, Collection, Schema
 

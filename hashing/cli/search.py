@@ -11,11 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hashing.cli.options import (
-    IndexPath,
-    Reading,
-    Running,
-)
+from hashing.cli.options import IndexPath, Reading, Running
 from hashing.cli.terminal import bars, note_ignored
 from hashing.runtime.progress import Progress
 
@@ -34,38 +30,6 @@ def _answer(
     if radius is not None:
         return loaded.radius_search(asked, radius, allow=options["allow"])
     return loaded.search(asked, k, rerank=originals, **options)
-
-
-def _answer_remotely(answer: Any, loaded: Any, asked: Any, span: slice, originals: Any) -> Any:
-    loaded.n_jobs = 1  # dask supplies the threads
-    return answer(loaded, asked.open().window(span), originals and originals.open())
-
-
-def _answers_from_workers(
-    client: Any, answer: Any, path: Path, asked: Any, batches: list[slice], originals: Any
-) -> Iterator[Any]:
-    """Workers map the index, and share out the queries."""
-    from hashing import BinaryIndex
-    from hashing.cli.cluster import RemoteCollection
-    from hashing.runtime.threads import spans
-
-    workers, location = list(client.nthreads()), str(path.resolve())
-    copies = [
-        client.submit(
-            BinaryIndex.load, location, mmap=True, workers=w, allow_other_workers=True, pure=False
-        )
-        for w in workers
-    ]
-    asked, originals = RemoteCollection(asked), originals and RemoteCollection(originals)
-    for group in spans(len(batches), 2 * sum(client.nthreads().values())):
-        yield from client.gather(
-            [
-                client.submit(
-                    _answer_remotely, answer, copies[i % len(copies)], asked, span, originals
-                )
-                for i, span in enumerate(batches[group])
-            ]
-        )
 
 
 def _labelled(
@@ -108,9 +72,10 @@ def search(
     from hashing import BinaryIndex
     from hashing.cli.cluster import connected
     from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file
+    from hashing.index.distributed import answers_from_workers
     from hashing.io import check_output, check_results_path, write_results
-    from hashing.io.archive import verify_checksums
-    from hashing.runtime.threads import spans
+    from hashing.io.storage.archive import verify_checksums
+    from hashing.runtime.spans import spans
 
     form = output_format.value if output_format else None
     if output is not None:
@@ -143,5 +108,6 @@ def search(
             exact = originals and originals.rows
             answers: Any = (answer(loaded, asked.rows.window(span), exact) for span in batches)
         else:
-            answers = _answers_from_workers(client, answer, index_path, asked, batches, originals)
+            files = originals.files if originals else ()
+            answers = answers_from_workers(client, answer, index_path, asked.files, files, batches)
         write_results(output or sys.stdout, _labelled(answers, batches, asked.ids, progress), form)

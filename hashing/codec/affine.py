@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.io.archive import Arrays, expect
+from hashing.io.storage.archive import Arrays, expect
 
 
 class Affine(NamedTuple):
@@ -16,7 +16,9 @@ class Affine(NamedTuple):
     @classmethod
     def of(cls, weights: np.ndarray, bias: np.ndarray | None = None) -> "Affine":
         bias = np.zeros(weights.shape[1]) if bias is None else bias
-        return cls(*(np.ascontiguousarray(array, np.float32) for array in (weights, bias)))
+        return cls(
+            np.ascontiguousarray(weights, np.float32), np.ascontiguousarray(bias, np.float32)
+        )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         result = rows.astype(np.float32, copy=False) @ self.weights

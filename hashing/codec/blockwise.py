@@ -7,7 +7,8 @@ import numpy as np
 
 from hashing.rows import Collection, Standardiser
 from hashing.runtime.progress import Progress
-from hashing.runtime.threads import serial_blas, spans, thread_map
+from hashing.runtime.spans import spans
+from hashing.runtime.threads import serial_blas, thread_map
 
 Result = TypeVar("Result")
 

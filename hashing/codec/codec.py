@@ -9,7 +9,7 @@ from hashing.codec.affine import Affine
 from hashing.codec.blockwise import cached_rows, visit_blocks
 from hashing.codec.encoder import AffineEncoder, Encoder
 from hashing.codec.network import NetworkEncoder
-from hashing.io.archive import Arrays, Header, expect, pickle_state, unpickle_state
+from hashing.io.storage.archive import Arrays, Header, expect, pickle_state, unpickle_state
 from hashing.rows import Collection, Metric, Rows, Schema, Standardiser
 from hashing.rows.chunked import map_rows
 from hashing.rows.names import check_names
@@ -115,7 +115,7 @@ class Codec(PickledByName):
         """The inverse of `describe`, for arrays whose names have `prefix` in front."""
         standardiser, schema = restore_input(header, arrays, prefix)
         direct = Affine.restore(arrays, prefix + "encoder", schema.width, None)
-        encoder: Encoder = AffineEncoder(*direct)
+        encoder: Encoder = AffineEncoder(direct.weights, direct.bias)
         if prefix + "output_bias" in arrays or prefix + "hidden_0_bias" in arrays:
             encoder = NetworkEncoder.restore(direct, arrays, prefix)
         if encoder.n_bits == 0 or schema.width == 0:

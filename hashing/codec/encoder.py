@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from hashing.codec.affine import Affine
-from hashing.io.archive import Arrays
+from hashing.io.storage.archive import Arrays
 from hashing.runtime.jit import frozen, kernel
 
 DOUBTFUL = 4e-6  # of ‖x‖‖w‖: many times the rounding error of a float32 product

@@ -5,7 +5,7 @@ import numpy as np
 from hashing.codec.affine import Affine
 from hashing.qp.anneal import Annealer
 from hashing.qp.local_search import flip_bits
-from hashing.qp.panels import PackedMatrix
+from hashing.runtime.products import PackedMatrix
 
 
 class FreeCoder:

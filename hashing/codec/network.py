@@ -7,7 +7,7 @@ import numpy as np
 
 from hashing.codec.affine import Affine
 from hashing.codec.encoder import DOUBTFUL
-from hashing.io.archive import Arrays
+from hashing.io.storage.archive import Arrays
 from hashing.runtime.jit import exact_kernel, frozen, kernel
 
 

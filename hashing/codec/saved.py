@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from hashing.codec.codec import Codec
-from hashing.io.archive import Arrays, Header, pickle_state, read_archive, unpickle_state
 from hashing.io.errors import FormatError
+from hashing.io.storage.archive import Arrays, Header, pickle_state, read_archive, unpickle_state
 from hashing.runtime.pickling import PickledByName
 
 _INDEX_MEMBERS = {

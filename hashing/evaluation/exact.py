@@ -7,7 +7,7 @@ from hashing.rows import Vectors, as_collection, as_metric, as_rows
 from hashing.rows.names import column_names, name_difference
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
-from hashing.search.exact import Nearest, nearest_with_ties
+from hashing.search.exact.nearest import Nearest, nearest_with_ties
 
 
 def _relevant(found: Nearest, k: int) -> Relevant:

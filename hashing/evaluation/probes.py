@@ -45,19 +45,20 @@ def probe_curve(
     if n_probes is None:
         n_probes = [*(2**i for i in range((index.n_cells - 1).bit_length())), index.n_cells]
     numbered, asked = index.without_ids(), index.ranker.schema.collection(queries, "queries")
-    left = numbered.row_numbers
-    answers = truth.among(left, numbered.n_added)
+    live = numbered.row_numbers
+    answers = truth.among(live, numbered.n_added)
 
     def measure(n_probe: int, vectors: Vectors | None) -> tuple[float, float]:
         began, length = perf_counter(), None if vectors is None else shortlist
         rows = numbered.search(asked, k, n_probe=n_probe, rerank=vectors, shortlist=length)[1]
         speed = len(asked) / (perf_counter() - began)
-        return score_results(np.searchsorted(left, rows), answers)[1], speed
+        return score_results(np.searchsorted(live, rows), answers)[1], speed
 
     measure(1, rerank)  # loads the kernels
     curve = []
     for done, n_probe in enumerate(n_probes, 1):
-        reranked = () if rerank is None else measure(n_probe, rerank)
-        curve.append(Probing(n_probe, *measure(n_probe, None), *reranked))
+        exact_recall, exact_speed = (None, None) if rerank is None else measure(n_probe, rerank)
+        recall, speed = measure(n_probe, None)
+        curve.append(Probing(n_probe, recall, speed, exact_recall, exact_speed))
         progress("Probing", done, len(n_probes))
     return curve

@@ -7,10 +7,10 @@ from operator import add
 import numpy as np
 
 from hashing.codec.blockwise import map_blocks
-from hashing.index.candidates import Stored
-from hashing.index.model_rankers import HammingRanker
-from hashing.index.origin import Model, codec_of
-from hashing.index.ranker import Ranker
+from hashing.index.columns.column import Stored, joined
+from hashing.index.rankers.models import HammingRanker
+from hashing.index.rankers.ranker import Ranker
+from hashing.index.storage.coders import Model, codec_of
 from hashing.rows import Collection, Rows, Vectors
 from hashing.rows.chunked import for_each_part, local_parts, take_rows
 from hashing.runtime.progress import Progress, silent
@@ -33,7 +33,7 @@ class ErrorSums:
         return cls(len(rows), error, norm, rows.sum(axis=0, dtype=float))
 
     def __add__(self, other: "ErrorSums") -> "ErrorSums":
-        return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
+        return ErrorSums(**{name: own + vars(other)[name] for name, own in vars(self).items()})
 
     def mean_error(self, scale: float) -> float:
         """Mean ‖x − f(z)‖² in the data's units."""
@@ -46,16 +46,16 @@ class ErrorSums:
 
 
 def _combined(parts: list[tuple[Stored, ErrorSums]]) -> tuple[Stored, ErrorSums]:
-    segments, sums = zip(*parts, strict=True)
-    return segments[0].join(segments), reduce(add, sums)
+    columns, sums = zip(*parts, strict=True)
+    return joined(columns), reduce(add, sums)
 
 
 def _measure_part(
     ranker: Ranker[Stored], rows: Collection, n_jobs: int | None, progress: Progress
 ) -> tuple[Stored, ErrorSums]:
     def measure(block: slice, standardised: np.ndarray) -> tuple[Stored, ErrorSums]:
-        segment = ranker.code(standardised)
-        return segment, ErrorSums.of(standardised, ranker.decode(segment))
+        stored = ranker.code(standardised)
+        return stored, ErrorSums.of(standardised, ranker.decode(stored))
 
     return _combined(
         map_blocks(measure, rows, ranker.standardiser, ranker.block_rows, n_jobs, progress)
@@ -73,35 +73,35 @@ def encode_and_measure(
 
 
 def _measure_stored(
-    ranker: Ranker[Stored], segment: Stored, first_row: int, block: slice, standardised: np.ndarray
+    ranker: Ranker[Stored], stored: Stored, first_row: int, block: slice, standardised: np.ndarray
 ) -> ErrorSums:
-    own = segment.take(np.arange(block.start, block.stop) + first_row)
+    own = stored.take(np.arange(block.start, block.stop) + first_row)
     return ErrorSums.of(standardised, ranker.decode(own))
 
 
 def measure_stored(
-    ranker: Ranker[Stored], segment: Stored, rows: Rows, n_jobs: int | None, progress: Progress
+    ranker: Ranker[Stored], stored: Stored, rows: Rows, n_jobs: int | None, progress: Progress
 ) -> ErrorSums:
     """The error of an index's own codes for `rows`, which `check_same_rows` has passed."""
     sums = []
     for first_row, part in local_parts(rows):
-        measure = partial(_measure_stored, ranker, segment, first_row)
+        measure = partial(_measure_stored, ranker, stored, first_row)
         sums += map_blocks(measure, part, ranker.standardiser, ranker.block_rows, n_jobs, progress)
     return reduce(add, sums)
 
 
-def check_same_rows(ranker: Ranker[Stored], segment: Stored, rows: Rows) -> None:
-    """Refuse vectors that the segment's codes plainly do not stand for."""
+def check_same_rows(ranker: Ranker[Stored], stored: Stored, rows: Rows) -> None:
+    """Refuse vectors that the stored codes plainly do not stand for."""
     if len(rows) == 0:
         raise ValueError("there are no rows to evaluate")
     chosen = np.unique(np.linspace(0, len(rows) - 1, _CHECKED_ROWS).astype(np.int64))
     sample = ranker.standardiser.read(take_rows(rows, chosen), slice(0, len(chosen)))
-    stored, fresh = (
+    held, fresh = (
         ErrorSums.of(sample, ranker.decode(codes))
-        for codes in (segment.take(chosen), ranker.code(sample))
+        for codes in (stored.take(chosen), ranker.code(sample))
     )
     # Earlier releases chose other codes for decoder ranking, so equality would ask too much.
-    if stored.squared_error > 1.1 * fresh.squared_error and stored.relative_error() > 0.5:
+    if held.squared_error > 1.1 * fresh.squared_error and held.relative_error() > 0.5:
         raise ValueError("base must hold the vectors of the index, in the order added")
 
 

@@ -13,17 +13,18 @@ from hashing.evaluation.metrics import effective_bits
 from hashing.evaluation.reconstruction import check_same_rows, encode_and_measure, measure_stored
 from hashing.evaluation.truth import GroundTruth, Relevant
 from hashing.index import BinaryIndex
-from hashing.index.binary_index import wrong_count
-from hashing.index.candidates import Stored
-from hashing.index.model_rankers import HammingRanker, model_ranker
-from hashing.index.origin import Model, codec_of
-from hashing.index.ranker import Ranker
+from hashing.index.columns.column import Stored
+from hashing.index.rankers.models import HammingRanker, model_ranker
+from hashing.index.rankers.ranker import Ranker
+from hashing.index.searching import wrong_count
+from hashing.index.storage.coders import Model, codec_of
 from hashing.rows import Collection, Rows, Vectors, as_collection
 from hashing.rows.chunked import blank_rows
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
-from hashing.runtime.threads import serial_blas, spans, thread_map
-from hashing.search.hamming import hamming_scorer
+from hashing.runtime.spans import spans
+from hashing.runtime.threads import serial_blas, thread_map
+from hashing.search.hamming.nearest import hamming_scorer
 from hashing.search.packing import check_code_pair, check_codes
 
 RECALL_AT = (1, 10, 100, 1000)
@@ -214,10 +215,10 @@ def _score_hamming(
 
 
 def _scorer(
-    ranker: Ranker[Stored], segment: Stored, rows: Rows, queries: Collection, n_jobs: int | None
+    ranker: Ranker[Stored], stored: Stored, rows: Rows, queries: Collection, n_jobs: int | None
 ) -> Callable[[int], np.ndarray]:
     """From a query's number to the score of each row, as a search would rank them."""
-    scorer, prepared = ranker.scorer(segment), ranker.prepare(queries, n_jobs)
+    scorer, prepared = ranker.scorer(stored), ranker.prepare(queries, n_jobs)
     blanks, blank_queries = (
         blank_rows(each, ranker.standardiser.metric) for each in (rows, queries)
     )
@@ -244,10 +245,10 @@ def _ranker_of(
     return model.ranker
 
 
-def rows_left(index: BinaryIndex, base: Rows) -> Rows:
+def live_rows(index: BinaryIndex, base: Rows) -> Rows:
     """Of all the vectors added to an index, those that it still has."""
     if len(base) != index.n_added:
-        raise wrong_count(index, "base", len(base))
+        raise wrong_count("base", len(base), index.n_added, len(index))
     if len(index) == len(base):
         return base
     return (
@@ -279,23 +280,23 @@ def evaluate(
     rows, asked = ranker.schema.rows(base, "base"), ranker.schema.collection(queries, "queries")
     if isinstance(model, BinaryIndex):
         model = model.without_ids()  # which other threads cannot change
-        segment, rows = model.segment(), rows_left(model, rows)
+        stored, rows = model.segment(), live_rows(model, rows)
         truth = truth and truth.among(model.row_numbers, model.n_added)
-        check_same_rows(ranker, segment, rows)
-        sums = measure_stored(ranker, segment, rows, n_jobs, progress)
+        check_same_rows(ranker, stored, rows)
+        sums = measure_stored(ranker, stored, rows, n_jobs, progress)
     else:
-        segment, sums = encode_and_measure(ranker, rows, n_jobs, progress)
+        stored, sums = encode_and_measure(ranker, rows, n_jobs, progress)
     if truth is None:
         metric = ranker.standardiser.metric.name
         truth = exact_neighbors(rows, asked, k, metric, n_jobs=n_jobs, progress=progress)
-    scores_of, shape = _scorer(ranker, segment, rows, asked, n_jobs), (len(asked), len(rows))
+    scores_of, shape = _scorer(ranker, stored, rows, asked, n_jobs), (len(asked), len(rows))
     if isinstance(ranker, HammingRanker):  # whole distances also have radii
         report = _score_hamming(
-            scores_of, len(asked), segment.codes, truth, k, radius, recall_at, n_jobs, progress
+            scores_of, len(asked), stored.packed(), truth, k, radius, recall_at, n_jobs, progress
         )
     else:
         report, _ = _score_ranking(scores_of, shape, 0, truth, k, recall_at, n_jobs, progress)
-        report = replace(report, effective_bits=effective_bits(segment.codes))
+        report = replace(report, effective_bits=effective_bits(stored.packed()))
     return replace(
         report,
         reconstruction_error=sums.mean_error(ranker.standardiser.scale),

@@ -1,9 +1,9 @@
 """The index that users hold."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,33 +11,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hashing.codec import CellCodec
-from hashing.index import origin
-from hashing.index.blanks import with_blanks
-from hashing.index.candidates import Candidates
-from hashing.index.cell_ranker import cell_ranker
-from hashing.index.contents import ROW_MEMBERS, Contents
-from hashing.index.ids import GivenIds, Ids, check_ids
-from hashing.index.model_rankers import HammingRanker, model_ranker
-from hashing.index.ranker import Ranker
-from hashing.index.segment import Segment
-from hashing.io.archive import (
-    Arrays,
-    Header,
-    pickle_state,
-    read_archive,
-    unpickle_state,
-    write_archive,
-)
-from hashing.rows import Collection, Vectors, as_collection
-from hashing.rows.chunked import blank_rows, for_each_part
+from hashing.index.columns.column import Codes
+from hashing.index.contents.contents import Contents
+from hashing.index.contents.segment import coded
+from hashing.index.given_ids import GivenIds, check_ids
+from hashing.index.rankers.ranker import Wish
+from hashing.index.searching import Search, wrong_count
+from hashing.index.storage import coders
+from hashing.index.storage.pickles import from_attributes
+from hashing.index.storage.rows import MAPPED, describe_rows, restore_rows
+from hashing.io.storage import archive
+from hashing.rows import Vectors
+from hashing.rows.on_demand import read_on_demand
 from hashing.rows.selection import selected_rows
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.jit import frozen
 from hashing.runtime.pickling import PickledByName
 from hashing.runtime.progress import Progress, silent
-from hashing.runtime.threads import spans
-from hashing.search.rerank import rerank as rerank_exactly
-from hashing.search.topk import Neighbors, stack
+from hashing.runtime.threads import thread_count
+from hashing.search.topk import Neighbors
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -45,13 +37,12 @@ if TYPE_CHECKING:
     from hashing.models import HashingModel
 
 _SHORTLIST_FACTOR = 10
-_QUERY_VALUES = 2**24  # held at once
 
 
 class BinaryIndex(PickledByName):
     """Search over binary codes. Threads may search, add and remove at the same time.
 
-    `build_index` makes one with cells, straight from vectors. This constructor takes a model.
+    `build_index` makes one with cells (an IVF index) from vectors. This constructor takes a model.
 
     Parameters
     ----------
@@ -78,23 +69,17 @@ class BinaryIndex(PickledByName):
 
     def __init__(
         self,
-        model: origin.Origin,
+        model: coders.Coder,
         ranking: str = "hamming",
         *,
         residual_weight: float = 0.0,
         n_jobs: int | None = None,
     ) -> None:
+        thread_count(n_jobs, worthwhile=False)
         self.n_jobs = n_jobs
-        self.origin: origin.Origin
-        self.ranker: Ranker[Any]
-        if isinstance(model, CellCodec):
-            if residual_weight:
-                raise ValueError("a residual weight needs a model and the ranking 'decoder'")
-            self.origin, self.ranker = model, cell_ranker(model)
-        else:
-            self.origin = origin.check_model(model)
-            self.ranker = model_ranker(model.codec_, ranking, residual_weight)
-        self._contents = Contents((self.ranker.empty(),))
+        self.origin = model if isinstance(model, CellCodec) else coders.check_model(model)
+        self.ranker = coders.ranker_of(self.origin, ranking, residual_weight)
+        self._contents = Contents.empty(self.ranker)
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
@@ -104,7 +89,7 @@ class BinaryIndex(PickledByName):
     @cached_property
     def model(self) -> "HashingModel | None":
         """A copy of the model, which can change without harm; None for an index with cells."""
-        return None if isinstance(self.origin, CellCodec) else origin.as_estimator(self.origin)
+        return None if isinstance(self.origin, CellCodec) else coders.as_estimator(self.origin)
 
     @property
     def metric(self) -> str:
@@ -117,7 +102,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def n_bytes(self) -> int:
-        """The width of `codes`."""
+        """The bytes of one row's code, which is the width of `codes`. `nbytes` is for all rows."""
         return self.ranker.n_bytes
 
     @property
@@ -131,15 +116,12 @@ class BinaryIndex(PickledByName):
     @property
     def codes(self) -> np.ndarray:
         """(n, n_bytes) uint8 for the rows that are left, in the order added; read-only."""
-        return frozen(self.segment().codes)
+        return frozen(self._tidied().codes())
 
     @property
     def ids(self) -> np.ndarray | None:
         """The user's id of each of those rows, or None if rows go by their numbers."""
-        contents = self._contents
-        if contents.ids is None:
-            return None
-        return frozen(contents.ids.values[contents.left.rows if contents.left else slice(None)])
+        return None if (ids := self._contents.ids) is None else frozen(ids)
 
     @property
     def id_kind(self) -> str:
@@ -149,8 +131,8 @@ class BinaryIndex(PickledByName):
     @property
     def row_numbers(self) -> np.ndarray:
         """The number of each of those rows. It counts all rows added before it, removed or not."""
-        contents = self._contents
-        return contents.numbering.rows_at(contents.places_left())
+        segments = self._contents.segments
+        return np.concatenate([each.numbers.at(each.live_positions()) for each in segments])
 
     @property
     def n_added(self) -> int:
@@ -159,34 +141,36 @@ class BinaryIndex(PickledByName):
 
     @property
     def nbytes(self) -> int:
-        """Size of all that is held for the rows; not of the model or of id strings."""
-        return self._contents.nbytes
+        """The memory of all rows together, without the model or id strings. See also `n_bytes`."""
+        return sum(segment.nbytes for segment in self._contents.segments)
 
-    def segment(self) -> Segment:
+    def segment(self) -> Codes:
         """The rows that are left, as the ranker keeps them."""
-        return self._compacted().segments[0]
+        return self._tidied().compacted().segments[0].codes
 
     def without_ids(self) -> "BinaryIndex":
         """An index of the present rows that goes by row numbers. It shares their memory."""
         index = BinaryIndex.__new__(BinaryIndex)
         vars(index).update(vars(self), _lock=threading.Lock())
-        index._contents = replace(self._compacted(), ids=None)
+        index._contents = self._tidied().changed(lambda segment: replace(segment, ids=None))
         return index
 
     def add(
-        self, X: Vectors, ids: Iterable[int | str] | None = None, *, progress: Progress = silent
+        self, X: Vectors, ids: GivenIds | None = None, *, progress: Progress = silent
     ) -> "Self":
-        """Encode and append (n, d) vectors. `ids` are n integers or strings: give all or none."""
-        rows = self.ranker.schema.rows(X)
+        """Encode and append (n, d) vectors, or one of shape (d,).
+
+        `ids` are n integers or strings in the rows' order, or one for one vector. Give them for
+        every batch or for none.
+        """
+        rows = self.ranker.schema.rows(self.ranker.schema.as_matrix(X, "X"))
         if len(rows) == 0:
             return self
         checked = None if ids is None else check_ids(ids, len(rows))
         self._contents.check_ids_match(checked)  # before the work, and again under the lock
-        parts = for_each_part(rows, partial(_encode, self.ranker), self.n_jobs, progress)
-        segment = self.ranker.empty().join([part for _, (part, _) in parts])
-        blanks = np.concatenate([first + own for first, (_, own) in parts])
+        segment = coded(self.ranker, rows, self.n_jobs, progress)
         with self._lock:
-            self._contents = self._contents.extended(segment, checked, blanks)
+            self._contents = self._contents.extended(segment, checked)
         return self
 
     def remove(self, ids: GivenIds) -> "Self":
@@ -222,7 +206,8 @@ class BinaryIndex(PickledByName):
             Search only the rows with these ids, or row numbers. Unknown ones match nothing.
         rerank : array-like of shape (n_added, d), optional
             The vectors in the order added, removed ones too, by whose exact distance a shortlist
-            is ordered. Only the shortlisted rows are read, so a memory map will do.
+            is ordered. Only the shortlisted rows are read, so a memory map, an h5py data set or a
+            dask.array will do.
         shortlist : int, optional
             The length of that list; ten times k by default.
 
@@ -239,64 +224,41 @@ class BinaryIndex(PickledByName):
             n_probe = check_integer("n_probe", n_probe, 1)
             if self.ranker.n_cells is None:
                 raise ValueError("n_probe needs an index with cells, which build_index makes")
-        contents, queries = self._contents, self.ranker.schema.queries(Q)
-        candidates = contents.candidates(allow)
+        contents, wish = self._contents, Wish(k, n_probe, self.n_jobs)
+        search = self._search(contents, Q, allow)
         if rerank is None:
             if shortlist is not None:
                 raise ValueError("shortlist needs rerank, the original vectors")
-            scores, places = self._rank(candidates, queries, k, n_probe)
-            return self.ranker.distances(scores), contents.ids_at(places)
-        vectors = as_collection(rerank, "rerank", queries.shape[1])
+            return search.nearest(wish)
+        vectors = read_on_demand(rerank, "rerank", self.ranker.schema.width)
         self.ranker.schema.check_names(vectors, "rerank")
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
-            raise wrong_count(self, vectors.names[0], len(vectors))
-        length = (
-            _SHORTLIST_FACTOR * k if shortlist is None else check_integer("shortlist", shortlist, k)
-        )
-        _, places = self._rank(candidates, queries, length, n_probe)
-        frame, numbering = self.ranker.standardiser, contents.numbering
-        distances, rows = rerank_exactly(
-            vectors,
-            queries.read(slice(None), check=False),
-            numbering.rows_at(places),
-            k,
-            frame.metric,
-            frame.scale,
-            self.n_jobs,
-        )
-        return distances, contents.ids_at(numbering.places_of(rows)) if contents.ids else rows
+            raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
+        length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
+        return search.reranked(wish, vectors, check_integer("shortlist", length, k))
 
     def radius_search(
         self, Q: Vectors, radius: int, *, allow: GivenIds | None = None
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Distances and ids of all rows within a Hamming radius: one array of each per query."""
-        if not isinstance(self.ranker, HammingRanker):
-            raise ValueError("radius search needs an index with ranking='hamming'")
-        contents = self._compacted()
-        candidates, queries = contents.candidates(allow), self.ranker.schema.queries(Q)
-        distances, found = self.ranker.within(candidates, queries, radius, self.n_jobs)
-        return distances, [contents.ids_at(places) for places in found]
+        return self._search(self._contents, Q, allow).within(radius, self.n_jobs)
 
     def reconstruct(self, rows: ArrayLike | slice) -> np.ndarray:
         """The decoded vectors of these row numbers, (n, d) float64 in the units of the data.
 
         A slice skips removed rows. To name one is an IndexError.
         """
-        contents = self._compacted()
-        numbers = selected_rows(rows, contents.n_added)
-        places = contents.numbering.places_of(numbers)
-        if not isinstance(rows, slice) and (places < 0).any():
-            raise IndexError(f"row {numbers[places < 0][0]} has been removed")
-        chosen = contents.segments[0].take(places[places >= 0])
-        decoded = self.ranker.standardiser.undo(self.ranker.decode(chosen))
-        decoded[np.isin(places[places >= 0], contents.blanks)] = 0
-        return decoded
+        numbers = selected_rows(rows, self.n_added)
+        vectors, is_live = self._contents.decoded(numbers)
+        if not (isinstance(rows, slice) or is_live.all()):
+            raise IndexError(f"row {numbers[~is_live][0]} has been removed")
+        return vectors if is_live.all() else vectors[is_live]
 
     def save(self, path: str | Path) -> None:
         """Write the model, codes and ids to one .npz file, atomically."""
-        header, arrays = self._describe_rows()
-        own_header, own_arrays = origin.describe(self.origin)
-        write_archive(path, "index", header | own_header, arrays | own_arrays)
+        header, arrays = describe_rows(self._tidied().compacted())
+        own_header, own_arrays = coders.describe_coder(self.origin)
+        archive.write_archive(path, "index", header | own_header, arrays | own_arrays)
 
     @classmethod
     def load(cls, path: str | Path, *, mmap: bool = False) -> "Self":
@@ -305,75 +267,39 @@ class BinaryIndex(PickledByName):
         With `mmap`, codes and ids stay in the file until a search reads them, and processes share
         their pages. Their checksums are then not tested.
         """
-        with read_archive(path, "index", mapped=ROW_MEMBERS if mmap else ()) as (header, arrays):
+        with archive.read_archive(path, "index", mapped=MAPPED if mmap else ()) as (header, arrays):
             return cls.restore(header, arrays)
 
     @classmethod
-    def restore(cls, header: Header, arrays: Arrays) -> "Self":
+    def restore(cls, header: archive.Header, arrays: archive.Arrays) -> "Self":
         """From the content of such a file."""
         index = cls.__new__(cls)
-        index._restore(origin.restore(header, arrays), header, arrays)
+        index._restore(coders.restore_coder(header, arrays), header, arrays)
         return index
 
-    def _compacted(self) -> Contents[Any]:
+    def _search(self, contents: Contents, Q: Vectors, allow: GivenIds | None) -> Search:
+        allowed = None if allow is None else contents.selection(allow, "allow")
+        return Search(contents, self.ranker.schema.queries(Q), allowed)
+
+    def _tidied(self) -> Contents:
+        """The contents, compacted for good unless that would bring a mapped file into memory."""
         with self._lock:
-            self._contents = self._contents.compacted()
+            if not any(segment.is_mapped for segment in self._contents.segments):
+                self._contents = self._contents.compacted()
             return self._contents
 
-    def _rank(
-        self, candidates: Candidates[Any], queries: Collection, k: int, n_probe: int | None
-    ) -> Neighbors:
-        ranker, n_jobs, most = self.ranker, self.n_jobs, _QUERY_VALUES // queries.shape[1]
-        parts = (
-            [queries] if len(queries) <= most else map(queries.window, spans(len(queries), most))
-        )
-        prepared = (ranker.prepare(part, n_jobs) for part in parts)
-        found = stack([ranker.best(candidates, each, k, n_probe, n_jobs) for each in prepared])
-        if len(candidates.blanks):
-            found = with_blanks(found, candidates.blanks, ranker.blank_score, k)
-        if len(blank := blank_rows(queries, ranker.standardiser.metric)):
-            found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_places(k)
-        return found
-
-    def _describe_rows(self) -> tuple[Header, Arrays]:
-        header, arrays = self._compacted().describe()
-        return {"ranking": self.ranking, "residual_weight": self.residual_weight, **header}, arrays
-
-    def _restore(self, model: origin.Origin, header: Header, arrays: Arrays) -> None:
-        BinaryIndex.__init__(
-            self, model, header["ranking"], residual_weight=header["residual_weight"]
-        )
-        self._contents = Contents.restore(self.ranker.restore(arrays), header, arrays)
+    def _restore(self, coder: coders.Coder, header: archive.Header, arrays: archive.Arrays) -> None:
+        weight = header["residual_weight"]
+        BinaryIndex.__init__(self, coder, header["ranking"], residual_weight=weight)
+        self._contents = restore_rows(self.ranker, header, arrays)
 
     def __getstate__(self) -> dict[str, object]:
         rebuilt = ("ranker", "model", "_contents", "_lock")
         attributes = {name: value for name, value in vars(self).items() if name not in rebuilt}
-        return {**pickle_state(*self._describe_rows()), "attributes": attributes}
+        header, arrays = describe_rows(self._tidied().compacted())
+        return {**archive.pickle_state(header, arrays), "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if "format_version" in state else _from_attributes(state)
-        self._restore(state["attributes"]["origin"], *unpickle_state(state))
+        state = state if "format_version" in state else from_attributes(state)
+        self._restore(state["attributes"]["origin"], *archive.unpickle_state(state))
         vars(self).update(state["attributes"])
-
-
-def _encode(
-    ranker: Ranker[Any], rows: Collection, n_jobs: int | None, progress: Progress
-) -> tuple[Segment, np.ndarray]:
-    return ranker.encode(rows, n_jobs, progress), blank_rows(rows, ranker.standardiser.metric)
-
-
-def wrong_count(index: BinaryIndex, name: str, n_rows: int) -> ValueError:
-    """For vectors that should be all those added to the index."""
-    removed = ", counting the removed ones" if len(index) < index.n_added else ""
-    return ValueError(f"{name} has {n_rows} rows, but the index has {index.n_added}{removed}")
-
-
-def _from_attributes(state: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.1 pickled the attributes themselves."""
-    attributes = {n: v for n, v in state.items() if n not in ("_coder", "_scan", "_lock")}
-    codes, norms, ids = (column.rows for column in attributes.pop("_contents"))
-    header = {name: attributes.pop(name) for name in ("ranking", "residual_weight")}
-    header["ids"], id_arrays = (Ids.of(ids).kind, Ids.of(ids).arrays()) if len(ids) else ("no", {})
-    attributes["origin"] = attributes.pop("model")
-    arrays = {"codes": codes, "norms": norms, **id_arrays}
-    return {"format_version": 1, "header": header, "arrays": arrays, "attributes": attributes}

@@ -1,16 +1,16 @@
 """From vectors to a searchable index in one call."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 from hashing.index.binary_index import BinaryIndex
-from hashing.index.ids import check_ids
+from hashing.index.given_ids import GivenIds, check_ids
 from hashing.rows import Schema, Vectors, as_metric, as_rows
 from hashing.rows.names import check_names, column_names
 from hashing.runtime.arguments import check_choice, check_integer
 from hashing.runtime.progress import Progress, reporter
 from hashing.runtime.threads import thread_count
 from hashing.search.packing import code_bytes
-from hashing.training.sampling import RandomState, draw_seed
+from hashing.training.data.sampling import RandomState, draw_seed
 
 FEWEST_BYTES, MOST_BYTES = 2, 2048
 MOST_DIMENSIONS = 8192
@@ -21,7 +21,7 @@ def build_index(
     X: Vectors,
     n_bytes: int | None = None,
     metric: str = "euclidean",
-    ids: Iterable[int | str] | None = None,
+    ids: GivenIds | None = None,
     n_cells: int | None = None,
     random_state: RandomState = 0,
     *,
@@ -33,13 +33,15 @@ def build_index(
 ) -> BinaryIndex:
     """Train on a sample of the vectors, and index all of them, for the best neighbours per byte.
 
+    The index is an inverted file (IVF): k-means cells, and a learned code of each row's residual.
+
     Parameters
     ----------
     X : array-like, memory map, sparse matrix, Collection or dask.array of shape (n, d)
         At least one row, of up to 8,192 dimensions. A dask.array is coded on its workers.
     n_bytes : int or None
-        A row's code and scales together, from 2 to 2,048. None is one bit a dimension. The index
-        adds a 4-byte row number.
+        One row's code and scales together, from 2 to 2,048. None is one bit a dimension. The
+        index's `nbytes` counts all rows, with a 4-byte number for each.
     metric : {"euclidean", "cosine", "dot"}, default "euclidean"
         Searches then estimate ‖q − x‖², 1 − cosine or −q·x. Lower is better in each.
     ids : n integers or n strings, optional
@@ -64,7 +66,11 @@ def build_index(
     -------
     BinaryIndex
     """
-    from hashing.training.cells import CellOptions, default_cells, train_cells  # not for searches
+    from hashing.training.cells.run import (  # not for searches
+        CellOptions,
+        default_cells,
+        train_cells,
+    )
 
     geometry, seed, rows = as_metric(metric), draw_seed(random_state), as_rows(X)
     thread_count(n_jobs)
@@ -74,11 +80,14 @@ def build_index(
     if width > MOST_DIMENSIONS:
         raise ValueError(f"X has {width} features, but build_index takes at most {MOST_DIMENSIONS}")
     n_bytes = max(FEWEST_BYTES, code_bytes(width)) if n_bytes is None else n_bytes
-    left_out = {check_choice("each of without", part, PARTS) for part in without}
+    left_out = {
+        check_choice("each of without", part, PARTS)
+        for part in ([without] if isinstance(without, str) else without)
+    }
     options = CellOptions(
-        check_integer("n_bytes", n_bytes, FEWEST_BYTES, MOST_BYTES),
-        default_cells(n_rows) if n_cells is None else check_integer("n_cells", n_cells, 1),
-        *(part not in left_out for part in PARTS),
+        n_bytes=check_integer("n_bytes", n_bytes, FEWEST_BYTES, MOST_BYTES),
+        n_cells=default_cells(n_rows) if n_cells is None else check_integer("n_cells", n_cells, 1),
+        **{part: part not in left_out for part in PARTS},
     )
     names = None if ids is None else check_ids(ids, n_rows)
     schema = Schema(width, check_names(feature_names, width) or column_names(X))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hashing.io.arrays import read_binary
-from hashing.io.blocks import STREAMED_FORMATS
 from hashing.io.errors import ContentError, PathLike
-from hashing.io.keys import ArraySelector, is_list
-from hashing.io.roles import is_id_name, is_label_name
+from hashing.io.readers.arrays import read_binary
+from hashing.io.readers.blocks import STREAMED_FORMATS
 from hashing.io.source import Source, opened
-from hashing.io.table import text_array
+from hashing.io.tables.keys import ArraySelector, is_list
+from hashing.io.tables.roles import is_id_name, is_label_name
+from hashing.io.tables.table import text_array
 from hashing.io.text.lists import read_list, typed_labels
 from hashing.runtime.old_paths import forward
 

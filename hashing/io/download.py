@@ -9,9 +9,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from hashing.io.atomic import atomic_write
 from hashing.io.errors import ContentError, FormatError, library_errors, listing
 from hashing.io.source import BLOCK_BYTES, opened
+from hashing.io.storage.atomic import atomic_write
 from hashing.runtime.optional import require
 from hashing.runtime.progress import Progress
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hashing.io.arrays import as_rows, read_binary
-from hashing.io.blocks import STREAMED_FORMATS, read_blocks
 from hashing.io.errors import ContentError, PathLike, advising_only, refusals_naming
 from hashing.io.formats import named_format, size_fits
-from hashing.io.keys import ArraySelector
+from hashing.io.readers.arrays import as_rows, read_binary
+from hashing.io.readers.blocks import STREAMED_FORMATS, read_blocks
 from hashing.io.source import Source, opened
-from hashing.io.tabular import ReadOptions
+from hashing.io.tables.keys import ArraySelector
+from hashing.io.tables.tabular import ReadOptions
 
 _NEIGHBOR_KEYS = (
     "neighbors",

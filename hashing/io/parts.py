@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.io.blocks import STREAMED_FORMATS, read_blocks
 from hashing.io.errors import EmptyFileError, FormatError, listing, option
+from hashing.io.readers.blocks import STREAMED_FORMATS, read_blocks
 from hashing.io.shards import list_shards
 from hashing.io.source import opened
-from hashing.io.spool import Spool
-from hashing.io.table import Table, take_columns, text_array
-from hashing.io.tabular import ReadOptions
+from hashing.io.storage.spool import Spool
+from hashing.io.tables.table import Table, take_columns, text_array
+from hashing.io.tables.tabular import ReadOptions
 from hashing.io.text.numbers import counts_up
 
 _MOST_MAPS = 128  # each keeps a file open

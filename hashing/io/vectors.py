@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from hashing.io.errors import ColumnsLeftOutWarning, FormatError, PathLike, listing, option
-from hashing.io.keys import ArraySelector
 from hashing.io.parts import PartReader, joined_ids
-from hashing.io.sparse import dense_blocks
-from hashing.io.spool import stacked
-from hashing.io.table import Columns, IdColumn, Table
-from hashing.io.tabular import ReadOptions
+from hashing.io.readers.sparse import dense_blocks
+from hashing.io.storage.spool import stacked
+from hashing.io.tables.keys import ArraySelector
+from hashing.io.tables.table import Columns, IdColumn, Table
+from hashing.io.tables.tabular import ReadOptions
 from hashing.io.text.options import TextOptions
 
 

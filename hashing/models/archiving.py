@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
 from hashing.codec import Codec
-from hashing.io.archive import Arrays, Header
+from hashing.io.storage.archive import Arrays, Header
 from hashing.rows import Collection, as_collection
 from hashing.rows.collection import is_sparse
 from hashing.rows.foreign import as_plain

@@ -15,22 +15,22 @@ from hashing.rows import Schema, Vectors, as_collection
 from hashing.runtime.arguments import check_choice, check_integer, check_number
 from hashing.runtime.old_paths import forward
 from hashing.search.packing import check_bits
-from hashing.training.autoencoder import (
+from hashing.training.autoencoder.checkpoint import Settings
+from hashing.training.autoencoder.run import (
     MacResult,
     StepOptions,
     Stopping,
     codes_match_encoder,
     train_autoencoder,
 )
-from hashing.training.checkpoint import Settings
+from hashing.training.autoencoder.start import SHORT_CODE, STARTS, choose_start
 from hashing.training.completion import fit_codec
-from hashing.training.features import Features, component_count
+from hashing.training.data.features import Features, component_count
+from hashing.training.data.sampling import RandomState
+from hashing.training.data.training_set import MAX_SAMPLES
+from hashing.training.data.validation import Validation, sample_validation
 from hashing.training.job import TrainingJob
 from hashing.training.projections import ITQ_ITERATIONS
-from hashing.training.sampling import RandomState
-from hashing.training.start import SHORT_CODE, STARTS, choose_start
-from hashing.training.training_set import MAX_SAMPLES
-from hashing.training.validation import Validation, sample_validation
 
 _NOT_IN_CHECKPOINTS = ("n_jobs", "verbose", "random_state")
 _SVM_STEPS = 4

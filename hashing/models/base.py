@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hashing.codec import Codec
-from hashing.io.archive import write_archive
+from hashing.io.storage.archive import write_archive
 from hashing.models.archiving import describe_model
 from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_rows, is_dask
 from hashing.rows.foreign import as_plain
@@ -23,11 +23,11 @@ from hashing.runtime.pickling import PickledByName
 from hashing.runtime.progress import Progress, reporter, silent
 from hashing.runtime.threads import thread_count
 from hashing.search.packing import check_bits
-from hashing.training.checkpoint import Checkpoint
+from hashing.training.autoencoder.checkpoint import Checkpoint
+from hashing.training.data.sampling import RandomState
+from hashing.training.data.training_set import MAX_SAMPLES, training_set
+from hashing.training.data.validation import precision_among
 from hashing.training.job import TrainingJob
-from hashing.training.sampling import RandomState
-from hashing.training.training_set import MAX_SAMPLES, training_set
-from hashing.training.validation import precision_among
 
 if TYPE_CHECKING:
     from typing_extensions import Self

@@ -3,7 +3,9 @@
 from hashing.models.base import MAX_BITS, HashingModel
 from hashing.runtime.arguments import check_integer
 from hashing.training.completion import fit_codec
-from hashing.training.features import component_count
+from hashing.training.data.features import component_count
+from hashing.training.data.sampling import RandomState
+from hashing.training.data.training_set import MAX_SAMPLES
 from hashing.training.job import TrainingJob
 from hashing.training.projections import (
     ITQ_ITERATIONS,
@@ -12,8 +14,6 @@ from hashing.training.projections import (
     principal_encoder,
     random_encoder,
 )
-from hashing.training.sampling import RandomState
-from hashing.training.training_set import MAX_SAMPLES
 
 
 class LSH(HashingModel):

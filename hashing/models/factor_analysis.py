@@ -6,14 +6,14 @@ from numpy.typing import ArrayLike
 from hashing.models.autoencoder import MacModel
 from hashing.rows import Vectors
 from hashing.runtime.arguments import check_integer, check_number
-from hashing.training.autoencoder import Stopping, codes_settle
-from hashing.training.checkpoint import Settings
+from hashing.training.autoencoder.checkpoint import Settings
+from hashing.training.autoencoder.run import Stopping, codes_settle
 from hashing.training.completion import fit_codec
-from hashing.training.features import component_count
+from hashing.training.data.features import component_count
+from hashing.training.data.sampling import RandomState
+from hashing.training.data.training_set import MAX_SAMPLES
 from hashing.training.job import TrainingJob
 from hashing.training.projections import ITQ_ITERATIONS
-from hashing.training.sampling import RandomState
-from hashing.training.training_set import MAX_SAMPLES
 
 
 class BinaryFactorAnalysis(MacModel):

@@ -16,15 +16,15 @@ from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_me
 from hashing.rows.names import column_names
 from hashing.runtime.arguments import check_integer, check_number
 from hashing.runtime.progress import Progress
-from hashing.training.checkpoint import Checkpoint
+from hashing.training.autoencoder.checkpoint import Checkpoint
 from hashing.training.completion import fit_codec
-from hashing.training.features import component_count
+from hashing.training.data.features import component_count
+from hashing.training.data.sampling import RandomState, random_stream
+from hashing.training.data.survey import surveyed_rows
+from hashing.training.data.training_set import wider_set
+from hashing.training.data.validation import without_blanks
 from hashing.training.job import TrainingJob
-from hashing.training.refinement import FEWEST_HELD_QUERIES, RefinementOptions, refine
-from hashing.training.sampling import RandomState, random_stream
-from hashing.training.survey import surveyed_rows
-from hashing.training.training_set import wider_set
-from hashing.training.validation import without_blanks
+from hashing.training.refinement.run import FEWEST_HELD_QUERIES, RefinementOptions, refine
 
 if TYPE_CHECKING:
     from typing_extensions import Self

@@ -9,8 +9,8 @@ fixed number of iterations, all on one factorisation. A local search then mends 
 import numpy as np
 
 from hashing.qp.local_search import flip_bits, search_doubtful_bits
-from hashing.qp.panels import PANEL_ROWS, fill_tile, new_tiles, pack, panel_product, tile_product
 from hashing.runtime.jit import exact_kernel, frozen
+from hashing.runtime.products import FUSED, PANEL_ROWS, as_panels, new_tiles, panel_product
 from hashing.runtime.simd import WIDE_LANES, load_wide, splat_wide, store
 
 _ITERATIONS = 10  # twice as many gain about 1% of a long code's error
@@ -32,10 +32,10 @@ def _anneal_tile(inverse: np.ndarray, tiles: np.ndarray, schedule: np.ndarray) -
     tiles[:_SCALED_B] = 0
     for step in range(len(schedule)):
         gain, alpha = splat_wide(schedule[step, 0]), splat_wide(schedule[step, 1])
-        read, side = tiles[side], 2 * _RIGHT_SIDES + 1 - side
-        for panel in range(len(inverse)):
-            at = panel * PANEL_ROWS * WIDE_LANES
-            for x in panel_product(inverse, panel, read):
+        read, side = side, 2 * _RIGHT_SIDES + 1 - side
+        for first in range(0, len(inverse), PANEL_ROWS):
+            at = first * WIDE_LANES
+            for x in panel_product(inverse, first, tiles, read * stride, FUSED):
                 old = load_wide(tiles, _Z * stride + at)
                 target = old + alpha * (x - old) + load_wide(tiles, _SCALED_DUAL * stride + at)
                 new = min(max(gain * target, low), high)
@@ -61,14 +61,19 @@ def _solve(
     codes, products = tiles[_Z], tiles[_SCALED_DUAL]
     x, gradient = np.empty((WIDE_LANES, size), np.float32), np.empty((WIDE_LANES, size), np.float32)
     for start in range(0, len(c), WIDE_LANES):
-        count = fill_tile(scaled_b, start, tiles[_SCALED_B])
+        count = min(WIDE_LANES, len(c) - start)
+        for lane in range(count):
+            for i in range(size):
+                tiles[_SCALED_B, i, lane] = scaled_b[start + lane, i]
         for at in range(0, codes.size, WIDE_LANES):
             store(tiles[_RIGHT_SIDES], at, load_wide(tiles[_SCALED_B], at))
         _anneal_tile(inverse, tiles, schedule)
         for i in range(size):
             for lane in range(WIDE_LANES):
                 codes[i, lane] = codes[i, lane] > 0
-        tile_product(panels, codes, products)
+        for first in range(0, len(panels), PANEL_ROWS):
+            for i, row in enumerate(panel_product(panels, first, codes, 0, FUSED)):
+                store(products, (first + i) * WIDE_LANES, row)
         for lane in range(count):
             for i in range(size):
                 x[lane, i] = codes[i, lane]
@@ -94,8 +99,8 @@ class Annealer:
         penalties = _PENALTY * np.maximum(matrix.diagonal(), 1e-20)
         roots = np.sqrt(penalties)  # the factorisation is of a matrix with an even diagonal
         inverse = np.linalg.inv(matrix / roots / roots[:, None] + np.eye(len(A)))
-        self._inverse = pack(inverse * roots / roots[:, None])
-        self._matrix, self._panels = np.ascontiguousarray(matrix, np.float32), pack(matrix)
+        self._inverse = as_panels(inverse * roots / roots[:, None])
+        self._matrix, self._panels = np.ascontiguousarray(matrix, np.float32), as_panels(matrix)
         self._centre = (matrix.sum(axis=1) / 2).astype(np.float32)
         self._per_penalty = (2 / penalties).astype(np.float32)
         self._decisive = (np.abs(matrix).sum(axis=1) / 2 + penalties).astype(np.float32)

@@ -12,7 +12,8 @@ from hashing.qp.inputs import check_batch, real_array
 from hashing.qp.result import QPResult
 from hashing.qp.solver import ProxBQP
 from hashing.runtime.arguments import check_choice, check_integer, check_number
-from hashing.runtime.threads import serial_blas, spans, thread_map
+from hashing.runtime.spans import spans
+from hashing.runtime.threads import serial_blas, thread_map
 
 METHODS = ("admm", "anneal", "groups", "exact", "greedy", "round")
 LONGEST_ENUMERATION = 20

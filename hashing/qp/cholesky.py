@@ -6,7 +6,7 @@ from scipy import linalg
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import Settings, State, iterate_dense, new_tile
 from hashing.qp.lanes import iterate_lanes
-from hashing.qp.panels import pack
+from hashing.runtime.products import as_panels
 
 
 class CholeskySolver:
@@ -22,7 +22,7 @@ class CholeskySolver:
             ) from None
         inverse = np.ascontiguousarray(linalg.cho_solve(factor, identity, check_finite=False))
         inverse[np.abs(inverse) < 1e-30] = 0  # subnormal numbers would slow every product
-        self._inverse, self._panels = inverse, pack(inverse)
+        self._inverse, self._panels = inverse, as_panels(inverse)
 
     def run(self, batch: Batch, state: State, settings: Settings) -> None:
         tile = new_tile(min(128, len(state.z)), len(self._inverse))

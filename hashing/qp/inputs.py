@@ -24,7 +24,7 @@ class Batch(NamedTuple):
 
     def as_float64(self) -> "Batch":
         """As the kernels take it."""
-        return Batch(*(frozen(array, np.float64) for array in self))
+        return Batch(**{name: frozen(array, np.float64) for name, array in self._asdict().items()})
 
     def starting_from(self, warm_start: Any, count: int) -> "Batch":
         pair = (warm_start.z, warm_start.dual) if isinstance(warm_start, QPResult) else warm_start
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
         )
 
     def subset(self, problems: np.ndarray | slice) -> "Batch":
-        return Batch(*(array[problems] if len(array) > 1 else array for array in self))
+        return self._replace(**{n: a[problems] for n, a in self._asdict().items() if len(a) > 1})
 
 
 def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> np.ndarray:

@@ -42,7 +42,7 @@ class State(NamedTuple):
 
     def subset(self, problems: np.ndarray | slice) -> "State":
         """A view for a slice, and otherwise a copy."""
-        return State(*(array[problems] for array in self))
+        return State(**{name: array[problems] for name, array in self._asdict().items()})
 
     def assign(self, problems: np.ndarray | slice, part: "State") -> None:
         for whole, values in zip(self, part, strict=True):

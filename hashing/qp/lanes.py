@@ -9,8 +9,8 @@ import numpy as np
 
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import MARGIN, Settings, State, row_of
-from hashing.qp.panels import PANEL_ROWS, new_tiles, panel_product
 from hashing.runtime.jit import exact_kernel, inlined, kernel
+from hashing.runtime.products import FUSED, PANEL_ROWS, new_tiles, panel_product
 from hashing.runtime.simd import (
     WIDE_LANES,
     Vector,
@@ -117,13 +117,13 @@ def _iterate(
     panels: np.ndarray, tiles: np.ndarray, side: int, table: np.ndarray, settings: Settings
 ) -> int:
     """One iteration of every lane; returns a bit for each lane that is to go on."""
-    stride, read = tiles[0].size, tiles[side]
+    stride = tiles[0].size
     write = (2 * _RIGHT_SIDES + 1 - side) * stride
     alpha = splat_wide(np.float32(settings.relaxation))
     gap = change = length = splat_wide(np.float32(0))
-    for panel in range(len(panels)):
-        at = panel * PANEL_ROWS * WIDE_LANES
-        for x in panel_product(panels, panel, read):
+    for first in range(0, len(panels), PANEL_ROWS):
+        at = first * WIDE_LANES
+        for x in panel_product(panels, first, tiles, side * stride, FUSED):
             old = load_wide(tiles, _Z * stride + at)
             target = old + alpha * (x - old) + load_wide(tiles, _SCALED_DUAL * stride + at)
             new = max(target, load_wide(tiles, _LOWER * stride + at))

@@ -19,7 +19,8 @@ from hashing.qp.rounds import FINISH_LARGEST, LinearSolver, Rounds
 from hashing.qp.sparse import SparseSolver, check_semidefinite, factor_stays_sparse
 from hashing.qp.spectrum import Spectrum, estimated_spectrum, exact_spectrum
 from hashing.runtime.arguments import check_choice, check_integer, check_number
-from hashing.runtime.threads import ceil_div, even_spans, serial_blas, thread_count, thread_map
+from hashing.runtime.spans import ceil_div, even_spans
+from hashing.runtime.threads import serial_blas, thread_count, thread_map
 
 WarmStart = QPResult | tuple[ArrayLike, ArrayLike]
 

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from hashing.rows.foreign import as_plain
 from hashing.rows.names import check_names, column_names, name_difference
 from hashing.rows.selection import Selection, selected_rows
-from hashing.runtime.threads import spans
+from hashing.runtime.arguments import check_ordered
+from hashing.runtime.spans import spans
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -89,10 +90,12 @@ class Collection:
     ) -> None:
         if len(parts) == 0:
             raise ValueError("a collection needs at least one matrix")
-        feature_names = None if feature_names is None else tuple(feature_names)
-        self.names = list(names or (f"part {i}" for i in range(len(parts))))
+        feature_names = (
+            None if feature_names is None else tuple(check_ordered("feature_names", feature_names))
+        )
+        self.names = list(check_ordered("names", names) or (f"part {i}" for i in range(len(parts))))
         self.parts: list[Any] = []
-        self._origins, self._starts = list(origins or [0] * len(parts)), [0]
+        self._first_numbers, self._starts = list(origins or [0] * len(parts)), [0]
         for given, name in zip(parts, self.names, strict=True):
             self.parts.append(part := _check_part(given := as_plain(given, name), name))
             width = self.parts[0].shape[1]
@@ -129,8 +132,8 @@ class Collection:
             np.maximum(edge - np.array(self._starts[:-1]), 0) for edge in (start, stop)
         )
         parts = [part[a:b] for part, a, b in zip(self.parts, firsts, stops, strict=True)]
-        origins = (firsts + self._origins).tolist()
-        return Collection(parts, self.names, origins, feature_names=self.feature_names)
+        numbers = (firsts + self._first_numbers).tolist()
+        return Collection(parts, self.names, numbers, feature_names=self.feature_names)
 
     def as_array(self) -> np.ndarray | None:
         """The rows as one C-contiguous array, unchecked, if they are held that way."""
@@ -170,15 +173,18 @@ class Collection:
             for block in self.blocks():
                 self.read(block)
 
-    def _read_part(self, part: int, rows: slice | np.ndarray, check: bool) -> np.ndarray:
+    def _fetch(self, part: int, rows: slice | np.ndarray) -> np.ndarray:
         block = self.parts[part][rows]
-        block = block.toarray() if is_sparse(block) else block
+        return block.toarray() if is_sparse(block) else block
+
+    def _read_part(self, part: int, rows: slice | np.ndarray, check: bool) -> np.ndarray:
+        block = self._fetch(part, rows)
         if check and block.dtype.kind == "f" and not np.isfinite(block).all():
             row, column = np.argwhere(~np.isfinite(block))[0]
             kind = "NaN" if np.isnan(block[row, column]) else "infinity"
             number = rows.start + row if isinstance(rows, slice) else rows[row]
             raise ValueError(
-                f"{self.names[part]} contains {kind} in row {self._origins[part] + number}, "
+                f"{self.names[part]} contains {kind} in row {self._first_numbers[part] + number}, "
                 f"column {column} (counting from 0)"
             )
         return block

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from hashing.rows.foreign import vector_column
+from hashing.runtime.arguments import check_ordered
 
 
 def column_names(X: object) -> tuple[str, ...] | None:
@@ -21,7 +22,9 @@ def check_names(names: Sequence[str] | None, width: int) -> tuple[str, ...] | No
     """One name for each of `width` columns, or None."""
     if names is None:
         return None
-    if len(names) != width or not all(isinstance(name, str) for name in names):
+    if len(check_ordered("feature_names", names)) != width or not all(
+        isinstance(name, str) for name in names
+    ):
         raise ValueError(f"feature_names must be {width} strings, one for each column")
     return tuple(map(str, names))
 

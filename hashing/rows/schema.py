@@ -36,7 +36,11 @@ class Schema:
 
     def queries(self, Q: Vectors) -> Collection:
         """`collection` for queries, of which one may come as a 1-D vector."""
-        given = as_plain(Q, "Q")
+        return self.collection(self.as_matrix(Q, "Q"), "Q")
+
+    def as_matrix(self, X: Vectors, name: str) -> Vectors:
+        """A 1-D vector as one row, and anything else as it is."""
+        given = as_plain(X, name)
         if isinstance(given, list | tuple) or (
             hasattr(given, "type") and hasattr(given, "to_pylist")
         ):
@@ -44,7 +48,7 @@ class Schema:
         if len(getattr(given, "shape", ())) == 1 and not is_sparse(given):
             is_named = self.names and hasattr(given, "iloc")
             given = given.to_frame().T if is_named else np.asarray(given)[None]
-        return self.collection(given, "Q")
+        return given
 
     def check_names(self, X: object, name: str) -> None:
         """Refuse X if it has column names, and they are not these."""

@@ -1,9 +1,11 @@
-"""Checks of scalar arguments, with one wording throughout."""
+"""Checks of arguments, with one wording throughout."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
+
+Values = TypeVar("Values")
 
 
 def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -30,3 +32,12 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def check_ordered(name: str, values: Values) -> Values:
+    """Refuse what can be iterated, but does not give one value for each thing in its order."""
+    if isinstance(values, set | frozenset):
+        raise ValueError(f"{name} must be in order, and a set has none; pass a list")
+    if isinstance(values, str | bytes | bytearray):
+        raise ValueError(f"{name} must be a list, not the single value {values!r:.40}")
+    return values

@@ -142,6 +142,13 @@ def rounded_product(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, total: Any) -> Any:
+    """total + a·b, fused wherever the CPU can."""
+    name = f"llvm.fmuladd.v{a.lanes}f{a.element.bitwidth}"
+    return a(a, b, total), lambda _, builder, __, args: call_llvm(builder, name, *args)
+
+
+@intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total = args[0]

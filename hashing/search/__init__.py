@@ -1,7 +1,7 @@
 """Search over packed binary codes."""
 
 from hashing.search.export import export_codes, import_codes
-from hashing.search.hamming import hamming_radius_search, hamming_search
+from hashing.search.hamming.nearest import hamming_radius_search, hamming_search
 from hashing.search.packing import pack_bits, unpack_bits
 
 __all__ = [

@@ -9,7 +9,8 @@ import numpy as np
 
 from hashing.runtime.jit import aligned, exact_kernel, frozen, inlined, kernel
 from hashing.runtime.simd import FLOAT_LANES, Vector, any_less, load, load_word, splat, store
-from hashing.runtime.threads import serial_blas, spans, thread_count
+from hashing.runtime.spans import spans
+from hashing.runtime.threads import serial_blas, thread_count
 from hashing.search.topk import (
     Neighbors,
     allows,

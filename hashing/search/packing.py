@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.jit import frozen
-from hashing.runtime.threads import ceil_div
+from hashing.runtime.spans import ceil_div
 
 
 def code_bytes(n_bits: int) -> int:

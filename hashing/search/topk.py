@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hashing.runtime.jit import frozen, lean_helper, lean_kernel
-from hashing.runtime.threads import ceil_div, even_spans, spans, thread_map
+from hashing.runtime.spans import ceil_div, even_spans, spans
+from hashing.runtime.threads import thread_map
 
 Neighbors = tuple[np.ndarray, np.ndarray]
 ScoreType = type[np.floating] | type[np.integer]

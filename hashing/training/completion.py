@@ -4,10 +4,10 @@ import numpy as np
 
 from hashing.codec import Affine, AffineEncoder, Codec, Encoder
 from hashing.rows import Schema, Standardiser
-from hashing.training.blocks import ROWS
-from hashing.training.decoder import CodeMoments
-from hashing.training.training_set import TrainingSet
-from hashing.training.zstep import FreeCodes, RowCodes
+from hashing.training.autoencoder.decoder import CodeMoments
+from hashing.training.autoencoder.zstep import FreeCodes, RowCodes
+from hashing.training.data.blocks import ROWS
+from hashing.training.data.training_set import TrainingSet
 
 
 def _moments(

@@ -7,11 +7,11 @@ import numpy as np
 
 from hashing.codec import Codec
 from hashing.runtime.progress import Progress
-from hashing.training.checkpoint import Checkpoint
-from hashing.training.features import Axes, Features, fit_axes, project
-from hashing.training.sampling import random_stream
-from hashing.training.screening import warn_of_collapse
-from hashing.training.training_set import TrainingSet
+from hashing.training.autoencoder.checkpoint import Checkpoint
+from hashing.training.data.features import Axes, Features, fit_axes, project
+from hashing.training.data.sampling import random_stream
+from hashing.training.data.screening import warn_of_collapse
+from hashing.training.data.training_set import TrainingSet
 
 _TOY_ROWS, _TOY_BITS = 5000, 64
 

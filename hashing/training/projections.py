@@ -7,8 +7,8 @@ from scipy import linalg
 
 from hashing.codec import Affine
 from hashing.runtime.progress import Progress
-from hashing.training.blocks import POSITIONS
-from hashing.training.features import Features
+from hashing.training.data.blocks import POSITIONS
+from hashing.training.data.features import Features
 
 ITQ_ITERATIONS = 50
 LONGEST_PLAIN_ITQ = 128

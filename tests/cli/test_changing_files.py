@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from hashing import BinaryIndex, build_index
 from hashing.cli import app
-from hashing.io import lock
+from hashing.io.storage import lock
 
 
 @pytest.fixture(autouse=True)

@@ -156,7 +156,7 @@ def test_stopped_training_resumes_to_the_same_model(model, stop):
     command = "train base.npy --bits 20 -o out.npz --checkpoint state.npz"
     script = f"""import os, signal
 from hashing.cli import main
-from hashing.training.checkpoint import Checkpoint
+from hashing.training.autoencoder.checkpoint import Checkpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)
 append = Checkpoint.append
 def append_then_stop(self, *args):

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from hashing import hamming_search, read_vectors
 from hashing.cli import app
-from hashing.io import arrow_records
+from hashing.io.tables import arrow_records
 from hashing.search import export_codes, import_codes
 
 IDS = ["a,b", 'say "x"', "", "=1+1", "\\.", "two\nlines", *map(str, range(194))]

@@ -12,10 +12,10 @@ from scipy.spatial.distance import cdist
 
 from hashing import ITQ, BinaryIndex, NeighborRefiner, build_index, load
 from hashing.evaluation import evaluate, exact_neighbors, score_results
-from hashing.index import contents
+from hashing.index.contents import generation
 from hashing.io import FormatError
 from hashing.rows import Collection
-from hashing.training import cells
+from hashing.training.cells import run as cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 METRICS = ["euclidean", "cosine", "dot"]
@@ -80,7 +80,7 @@ def test_the_scan_matches_the_formula(digits, metric, n_bytes, n_cells):
         (a, b, w), offsets = codec.calibration, frame.apply(Q)[:, None].astype(float) - centres
         scores = a * (offsets**2).sum(2) - 2 * b * (offsets * steps).sum(2) + w * lengths**2
         scores = np.maximum(scores, 0) * frame.scale**2 / (2 if metric == "cosine" else 1)
-    expected = scores[:, np.argsort(segment.slot_rows)]
+    expected = scores[:, np.argsort(segment.positions)]
     distances, ids = index.search(Q, len(index))
     assert (np.sort(ids) == np.arange(len(index))).all()
     tolerance = {"rtol": 1e-4, "atol": 1e-5 * np.median(np.abs(expected))}
@@ -90,7 +90,7 @@ def test_the_scan_matches_the_formula(digits, metric, n_bytes, n_cells):
 
 @every_metric
 def test_nothing_depends_on_batches_threads_or_saving(built, digits, metric, tmp_path, monkeypatch):
-    monkeypatch.setattr(contents, "_SHORTEST", 1)
+    monkeypatch.setattr(generation, "_SHORTEST", 1)
     X, Q = digits
     more = np.vstack([X[:300], Q[:5] * 40])
     together = build_index(X, metric=metric, n_jobs=1).add(more)

@@ -13,10 +13,10 @@ from scipy.spatial.distance import cdist
 
 from hashing import ITQ, BinaryIndex, build_index
 from hashing.evaluation import GroundTruth, evaluate, exact_neighbors, score_results
-from hashing.index import contents
+from hashing.index.contents import generation
 from hashing.io import FormatError
 from hashing.rows import as_collection
-from hashing.search import hamming
+from hashing.search.hamming import nearest as hamming
 
 NAMINGS = {
     "numbers": None,
@@ -44,7 +44,7 @@ def all_scores(index, Q):
 
 @pytest.mark.parametrize("naming", NAMINGS)
 def test_a_random_history_matches_brute_force(new_index, digits, naming, tmp_path, monkeypatch):
-    monkeypatch.setattr(contents, "_SHORTEST", 8)
+    monkeypatch.setattr(generation, "_SHORTEST", 8)
     (X, Q), rng, path = digits, np.random.default_rng(len(naming)), tmp_path / "index.npz"
     names = np.array([*map(NAMINGS[naming] or int, range(len(X)))], object)
     whole = new_index().add(X)
@@ -193,7 +193,7 @@ def test_a_mapped_index_does_not_read_its_rows(new_index, digits, tmp_path):
 def test_a_mapped_file_with_wild_row_numbers_is_an_error(digits, tmp_path):
     X, Q = digits
     index, path = build_index(X[:200]), tmp_path / "index.npz"
-    index.segment().slot_rows[:] += 2**31
+    index.segment().positions[:] += 2**31
     index.save(path)
     with pytest.raises(FormatError, match="damaged"):
         BinaryIndex.load(path)

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 from hashing import ITQ, BinaryFactorAnalysis, BinaryIndex, hamming_search, load
 from hashing.evaluation import evaluate, exact_neighbors, score_results
-from hashing.index import binary_index, contents
+from hashing.index import searching
+from hashing.index.contents import generation
 
 RANKINGS = ["hamming", "decoder"]
 
@@ -162,8 +163,8 @@ def test_refitting_the_indexs_own_model_changes_nothing(digits, tmp_path):
 
 @pytest.mark.parametrize("ranking", RANKINGS)
 def test_several_segments_search_as_one(model, digits, ranking, monkeypatch):
-    monkeypatch.setattr(contents, "_SHORTEST", 1)
-    monkeypatch.setattr(binary_index, "_QUERY_VALUES", 64 * 70)
+    monkeypatch.setattr(generation, "_SHORTEST", 1)
+    monkeypatch.setattr(searching, "_QUERY_VALUES", 64 * 70)
     X, Q = digits
     index = BinaryIndex(model, ranking)
     for part in np.split(X, [1300, 1550, 1590]):

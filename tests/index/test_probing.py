@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 from hashing import BinaryIndex, build_index
 from hashing.evaluation import exact_neighbors, probe_curve, score_results
-from hashing.index import cell_ranker
+from hashing.index.rankers import cells as cell_ranker
 from hashing.rows import as_collection
-from hashing.search.probing import plan_visits
+from hashing.search.cells.probing import plan_visits
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def index(digits):
 
 def cells_of(index):
     segment = index.segment()
-    return segment.in_slots().cells[np.argsort(segment.slot_rows)]
+    return segment.in_slots().cells[np.argsort(segment.positions)]
 
 
 def all_scores(index, Q):

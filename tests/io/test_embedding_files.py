@@ -19,7 +19,9 @@ import scipy.sparse
 from pyarrow import feather
 from safetensors.numpy import save_file
 
-from hashing.io import FormatError, json_values, read_ground_truth, read_table, spool
+from hashing.io import FormatError, read_ground_truth, read_table
+from hashing.io.readers import json_values
+from hashing.io.storage import spool
 
 pytestmark = pytest.mark.filterwarnings("error")
 

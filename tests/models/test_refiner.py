@@ -6,10 +6,12 @@ from scipy.spatial.distance import cdist
 from hashing import ITQ, LSH, BinaryAutoencoder, NeighborRefiner, load
 from hashing.evaluation import evaluate
 from hashing.rows import as_collection
-from hashing.search.euclidean import nearest_rows
-from hashing.training import backprop, linear_tuner, pool, refinement, survey
-from hashing.training.training_set import training_set
-from hashing.training.true_neighbors import true_neighbors
+from hashing.search.exact.euclidean import nearest_rows
+from hashing.training.data import survey
+from hashing.training.data.training_set import training_set
+from hashing.training.data.true_neighbors import true_neighbors
+from hashing.training.refinement import backprop, linear_tuner, pool
+from hashing.training.refinement import run as refinement
 
 
 def neighbor_loss(codes, batch, anchors, neighbors, queries):

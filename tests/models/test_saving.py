@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 
 from hashing import ITQ, BinaryIndex, load
 from hashing.io import FormatError
-from hashing.io.archive import FORMAT_VERSION
+from hashing.io.storage.archive import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -12,12 +12,13 @@ from hashing.codec.zstep import ZStep, ZStepOptions
 from hashing.evaluation import evaluate, reconstruction_error
 from hashing.io import FormatError
 from hashing.rows import as_collection
-from hashing.training import principal, projections, row_store
-from hashing.training.decoder import CodeMoments
-from hashing.training.encoder import fit_encoder
-from hashing.training.features import fit_axes, project
-from hashing.training.training_set import training_set
-from hashing.training.zstep import given_codes
+from hashing.training import principal, projections
+from hashing.training.autoencoder.decoder import CodeMoments
+from hashing.training.autoencoder.encoder import fit_encoder
+from hashing.training.autoencoder.zstep import given_codes
+from hashing.training.data import row_store
+from hashing.training.data.features import fit_axes, project
+from hashing.training.data.training_set import training_set
 
 
 def column(model, name):
@@ -213,7 +214,7 @@ def test_quick_itq_ends_as_low_as_the_plain_one(monkeypatch):
 
 def test_early_iterations_use_a_sample_and_resume(digits, monkeypatch, tmp_path):
     whole = BinaryAutoencoder(24, random_state=0).fit(digits[0])
-    monkeypatch.setattr("hashing.training.autoencoder._EARLY_ROWS", 700)
+    monkeypatch.setattr("hashing.training.autoencoder.run._EARLY_ROWS", 700)
     straight = BinaryAutoencoder(24, random_state=0).fit(digits[0])
     assert column(straight, "n_rows")[[0, 6, 7]].tolist() == [700, 700, len(digits[0])]
     errors = [column(model, "reconstruction_error")[-1] for model in (whole, straight)]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from hashing.io.errors import ContentError, NoRowsError, option
-from hashing.io.fields import SAMPLE_ROWS, Field
-from hashing.io.roles import is_id_name, is_label_name
+from hashing.io.tables.fields import SAMPLE_ROWS, Field
+from hashing.io.tables.roles import is_id_name, is_label_name
 from hashing.io.text.decoding import readable
 from hashing.io.text.list_cells import OPENING, is_list
 from hashing.io.text.numbers import (

@@ -7,7 +7,7 @@ import numpy as np
 
 from hashing.io.errors import ContentError, listing, option
 from hashing.io.source import Source
-from hashing.io.table import text_array
+from hashing.io.tables.table import text_array
 from hashing.io.text.decoding import Line, open_lines, readable, readable_values
 from hashing.io.text.numbers import Notation
 from hashing.io.text.records import Dialect

@@ -11,9 +11,9 @@ from operator import itemgetter
 import numpy as np
 
 from hashing.io.errors import ContentError, listing, option
-from hashing.io.fields import SAMPLE_ROWS, Field, column_place
-from hashing.io.roles import Roles
 from hashing.io.source import Source
+from hashing.io.tables.fields import SAMPLE_ROWS, Field, column_place
+from hashing.io.tables.roles import Roles
 from hashing.io.text.decoding import (
     MOST_SKIPPED_LINES,
     Line,

@@ -1,0 +1,114 @@
+"""The user's id of each row. They need not be unique."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hashing.index.columns.column import Column
+from hashing.index.given_ids import kind_of
+from hashing.io.storage.archive import Arrays, expect, is_mapped
+from hashing.runtime.arguments import check_choice
+from hashing.runtime.spans import spans
+
+_DECODED_AT_ONCE = 2**16
+
+
+def _keys(ids: np.ndarray) -> np.ndarray:
+    """Integers to sort by, which equal ids share."""
+    if ids.dtype == object:
+        return np.fromiter(map(hash, ids), np.int64, len(ids))
+    return ids.view(np.int64)
+
+
+class Ids(Column):
+    """int64, uint64, or objects that are str."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._values, self.dtype, self.kind = values, values.dtype, kind_of(values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._values
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        return self._values[positions]
+
+    def take(self, positions: np.ndarray) -> "Ids":
+        return Ids(self.at(positions))
+
+    @classmethod
+    def join(cls, columns: Sequence["Ids"]) -> "Ids":
+        return Ids(np.concatenate([column.values for column in columns]))
+
+    def find(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every position that has one of the ids, and where each one's id is in `wanted`."""
+        (keys, positions), asked = self._sorted, _keys(wanted)
+        firsts = np.searchsorted(keys, asked)
+        counts = np.searchsorted(keys, asked, side="right") - firsts
+        owners = np.repeat(np.arange(len(wanted)), counts)
+        found = positions[np.arange(len(owners)) + (firsts + counts - counts.cumsum())[owners]]
+        if wanted.dtype == object:  # hashes can collide
+            same = self.at(found) == wanted[owners]
+        else:  # and so can the bits of a negative id and of a large one
+            same = (asked[owners] >= 0) | (wanted.dtype == self.dtype)
+        return found[same], owners[same]
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = np.empty(len(self), np.int64)
+        for block in spans(len(self), _DECODED_AT_ONCE):
+            keys[block] = _keys(self.at(np.arange(block.start, block.stop)))
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def arrays(self) -> Arrays:
+        """Text becomes UTF-8 and end offsets, with no pickle and no padding."""
+        if self.kind == "integer":
+            return {"ids": self.values}
+        encoded = [text.encode(errors="surrogatepass") for text in self.values]
+        ends = np.cumsum([len(text) for text in encoded], dtype=np.int64)
+        return {"id_text": np.frombuffer(b"".join(encoded), np.uint8), "id_ends": ends}
+
+
+class _SavedText(Ids):
+    """Text ids as a file holds them. A search decodes only those that it returns."""
+
+    def __init__(self, text: np.ndarray, ends: np.ndarray) -> None:
+        self._text, self._ends, self.dtype, self.kind = text, ends, np.dtype(object), "text"
+
+    def __len__(self) -> int:
+        return len(self._ends)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.at(np.arange(len(self)))
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        flat, text = positions.ravel(), self._text.data
+        starts = np.where(flat > 0, self._ends[flat - 1], 0)
+        bounds = zip(starts.tolist(), self._ends[flat].tolist(), strict=True)
+        decoded = [str(text[a:b], "utf-8", "surrogatepass") for a, b in bounds]
+        return np.array(decoded, object).reshape(positions.shape)
+
+    def arrays(self) -> Arrays:
+        return {"id_text": self._text, "id_ends": self._ends}
+
+
+def restore_ids(kind: str, arrays: Arrays, n_rows: int) -> Ids | None:
+    """From `Ids.kind`, or "no", and `Ids.arrays`."""
+    if check_choice("ids", kind, ("no", "integer", "text")) == "no":
+        return None
+    if kind == "integer":
+        dtype = np.uint64 if arrays["ids"].dtype == np.uint64 else np.int64
+        return Ids(expect(arrays, "ids", (n_rows,), dtype))
+    ends = expect(arrays, "id_ends", (n_rows,), np.int64)
+    saved = _SavedText(expect(arrays, "id_text", (ends[-1] if n_rows else 0,), np.uint8), ends)
+    return saved if is_mapped(ends) else Ids(saved.values)

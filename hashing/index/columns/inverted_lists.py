@@ -1,0 +1,183 @@
+"""Codes grouped by cell: the lists of an inverted file (IVF)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hashing.codec.cells.codec import CellCodec, CellCodes, check_edges
+from hashing.codec.cells.scales import OUTSIDE
+from hashing.index.columns.column import Codes
+from hashing.io.storage.archive import Arrays, expect, is_mapped
+from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.spans import spans
+from hashing.search.cells.code_blocks import blocks_size, codes_at, column_of, into_blocks
+from hashing.search.cells.scores import Slots
+
+MOST_ROWS = 2**32 - 1
+_FEW, _SEARCHED_AT_ONCE = 1024, 2**14
+
+
+@kernel
+def _rows_by_cell(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A stable counting sort, with no 8-byte numbers for each row."""
+    rows, free = np.empty(len(cells), np.uint32), edges.copy()
+    for row, cell in enumerate(cells):
+        rows[free[cell]] = row
+        free[cell] += 1
+    return rows
+
+
+@kernel
+def _permute(codes: np.ndarray, order: np.ndarray) -> None:
+    """codes[:] = codes[order], along the cycles of the order and so without a copy."""
+    placed, width = np.zeros(len(codes), np.bool_), codes.shape[1]
+    for first in range(len(codes)):
+        slot = np.int64(first)
+        while not placed[slot]:
+            placed[slot], source = True, np.int64(order[slot])
+            if source != first:
+                for byte in range(width):
+                    codes[slot, byte], codes[source, byte] = codes[source, byte], codes[slot, byte]
+            slot = source
+
+
+@kernel
+def _count_allowed(rows: np.ndarray, edges: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(edges) - 1, np.int64)
+    for cell in range(len(counts)):
+        count = 0
+        for row in rows[edges[cell] : edges[cell + 1]]:
+            count += row < len(allowed) and allowed[row]  # a mapped file's rows are unchecked
+        counts[cell] = count
+    return counts
+
+
+@dataclass(frozen=True, eq=False)
+class InvertedLists(Codes):
+    """Slots hold the rows of cell 0 in the order added, then those of cell 1, and so on."""
+
+    n_bytes: int
+    code_blocks: np.ndarray  # see `hashing.search.cells.code_blocks`
+    positions: np.ndarray  # (n,) uint32: of each slot's row, in the order added
+    cell_edges: np.ndarray  # (n_cells + 1,) int64, among the slots
+    outside_slots: np.ndarray  # (m,) uint32, ascending: those whose scales need more than bytes
+    outside_scales: np.ndarray  # (m, 2) float32
+
+    @classmethod
+    def of(cls, coded: CellCodes, is_outside: np.ndarray, n_cells: int) -> "InvertedLists":
+        """It takes over `coded.codes`, and reorders them in place."""
+        if len(coded.cells) > MOST_ROWS:
+            raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
+        edges = np.append(0, np.bincount(coded.cells, minlength=n_cells).cumsum())
+        rows = _rows_by_cell(coded.cells, edges)
+        _permute(coded.codes, rows)
+        slots = np.flatnonzero(is_outside[rows]).astype(np.uint32)
+        scales = coded.outside[np.searchsorted(np.flatnonzero(is_outside), rows[slots])]
+        return cls(coded.codes.shape[1], into_blocks(coded.codes), rows, edges, slots, scales)
+
+    @classmethod
+    def empty(cls, n_bytes: int, n_cells: int) -> "InvertedLists":
+        blocks, none = np.zeros(blocks_size(0, n_bytes), np.uint8), np.empty(0, np.uint32)
+        edges = np.zeros(n_cells + 1, np.int64)
+        return cls(n_bytes, blocks, none, edges, none, np.empty((0, 2), np.float32))
+
+    @classmethod
+    def restore(cls, arrays: Arrays, codec: CellCodec) -> "InvertedLists":
+        """The inverse of `arrays`."""
+        rows = expect(arrays, "rows", (None,), np.uint32)
+        if "codes" in arrays:  # format 2 held them row by row
+            blocks = into_blocks(
+                expect(arrays, "codes", (len(rows), codec.n_bytes), np.uint8).copy()
+            )
+        else:
+            blocks = expect(
+                arrays, "code_blocks", (blocks_size(len(rows), codec.n_bytes),), np.uint8
+            )
+        edges = expect(arrays, "cell_edges", (len(codec.centres) + 1,), np.int64)
+        slots = expect(arrays, "outside_slots", (None,), np.uint32)
+        scales = expect(arrays, "outside_scales", (len(slots), 2), np.float32)
+        check_edges("cell_edges", edges, len(rows))
+        if (slots[1:] <= slots[:-1]).any() or (slots >= len(rows)).any() or (scales < 0).any():
+            raise ValueError("outside_slots or outside_scales are out of range")
+        lists = cls(codec.n_bytes, blocks, rows, edges, slots, scales)
+        if not is_mapped(rows):
+            lists._check_rows(codec)
+        return lists
+
+    def _check_rows(self, codec: CellCodec) -> None:
+        seen = np.zeros(len(self), bool)
+        seen[self.positions] = True
+        if not seen.all():
+            raise ValueError("rows must hold each row number once")
+        sides = column_of(self.code_blocks, self.n_bytes, codec.sign_bytes)[: len(self)]
+        if not np.array_equal(self.outside_slots, np.flatnonzero(sides == OUTSIDE)):
+            raise ValueError("outside_slots do not match the codes")
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        slots = np.zeros(len(self), np.uint32)
+        slots[self.positions] = np.arange(len(self), dtype=np.uint32)
+        return slots
+
+    def _slots_of(self, positions: np.ndarray | slice) -> np.ndarray:
+        if isinstance(positions, slice) or len(positions) > _FEW or not is_mapped(self.positions):
+            return self._slots[positions]
+        blocks = spans(len(self), _SEARCHED_AT_ONCE)  # a pass through the file takes no memory
+        slots = np.concatenate(
+            [b.start + np.flatnonzero(np.isin(self.positions[b], positions)) for b in blocks]
+        )
+        order = np.argsort(self.positions[slots])
+        return slots[order[np.searchsorted(self.positions[slots], positions, sorter=order)]]
+
+    def packed(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return codes_at(self.code_blocks, self.n_bytes, self._slots_of(positions))
+
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(**{name: frozen(array) for name, array in self.arrays().items()})
+
+    def arrays(self) -> Arrays:
+        return {
+            "code_blocks": self.code_blocks,
+            "rows": self.positions,
+            "cell_edges": self.cell_edges,
+            "outside_slots": self.outside_slots,
+            "outside_scales": self.outside_scales,
+        }
+
+    def cell_counts(self, allowed: np.ndarray) -> np.ndarray:
+        if len(allowed) == 0:
+            return np.diff(self.cell_edges)
+        return _count_allowed(self.slots.rows, self.slots.cell_edges, allowed)
+
+    def in_slots(self) -> CellCodes:
+        """The rows in the order of their slots."""
+        counts = np.diff(self.cell_edges)
+        cells = np.repeat(np.arange(len(counts), dtype=np.uint32), counts)
+        codes = codes_at(self.code_blocks, self.n_bytes, np.arange(len(self), dtype=np.uint32))
+        return CellCodes(cells, codes, self.outside_scales)
+
+    def take(self, positions: np.ndarray) -> "InvertedLists":
+        slots = self._slots_of(positions)
+        cells = (np.searchsorted(self.cell_edges, slots, side="right") - 1).astype(np.uint32)
+        is_outside = np.isin(slots, self.outside_slots)
+        scales = self.outside_scales[np.searchsorted(self.outside_slots, slots[is_outside])]
+        coded = CellCodes(cells, codes_at(self.code_blocks, self.n_bytes, slots), scales)
+        return self.of(coded, is_outside, len(self.cell_edges) - 1)
+
+    @classmethod
+    def join(cls, columns: Sequence["InvertedLists"]) -> "InvertedLists":
+        firsts = np.cumsum([0, *map(len, columns)])
+        coded = CellCodes.joined([lists.in_slots() for lists in columns])
+        is_outside, positions = np.zeros(firsts[-1], bool), np.empty(firsts[-1], np.uint32)
+        for lists, first in zip(columns, firsts.tolist(), strict=False):
+            is_outside[first:][lists.outside_slots] = True
+            positions[first : first + len(lists)] = lists.positions + np.uint32(first)
+        whole = cls.of(coded, is_outside, len(columns[0].cell_edges) - 1)
+        whole.positions[:] = positions[whole.positions]
+        return whole

@@ -1,0 +1,111 @@
+"""Row numbers, which count all rows ever added and so stay when others are dropped."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hashing.index.columns.column import Column
+from hashing.io.storage.archive import Arrays
+from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.simd import lowest_bit, popcount
+
+_ONE, _NO_WORDS = np.uint64(1), np.empty(0, np.uint64)
+
+
+@kernel
+def _running_counts(words: np.ndarray) -> np.ndarray:
+    before = np.zeros(len(words) + 1, np.int64)
+    for w in range(len(words)):
+        before[w + 1] = before[w] + popcount(words[w])
+    return before
+
+
+@kernel
+def _rows_at(
+    words: np.ndarray, positions: np.ndarray, owners: np.ndarray, before: np.ndarray
+) -> np.ndarray:
+    rows = np.empty(len(positions), np.int64)
+    for i, w in enumerate(owners):
+        rows[i] = 64 * w + positions[i] - before[w]
+        if w < len(words):
+            word = words[w]
+            for _ in range(positions[i] - before[w]):
+                word &= word - _ONE
+            rows[i] = 64 * w + lowest_bit(word)
+    return rows
+
+
+@kernel
+def _positions_of(words: np.ndarray, rows: np.ndarray, before: np.ndarray) -> np.ndarray:
+    positions = np.empty(len(rows), np.int64)
+    for i, row in enumerate(rows):
+        if row >> 6 >= len(words):
+            positions[i] = before[-1] + row - 64 * len(words)
+        else:
+            word, bit = words[row >> 6], _ONE << np.uint64(row & 63)
+            positions[i] = before[row >> 6] + popcount(word & (bit - _ONE)) if word & bit else -1
+    return positions
+
+
+class Numbers(Column):
+    """`size` ascending numbers from `first` on, at two bits for each that they span.
+
+    `words` have a bit for each, lowest first, that is 0 where one is skipped. None is beyond them.
+    """
+
+    def __init__(self, first: int, size: int, words: np.ndarray = _NO_WORDS) -> None:
+        self.first, self._size, self._words = first, size, frozen(words)
+        self._before = _running_counts(self._words) if len(words) else np.zeros(1, np.int64)
+        self.stop = first + size + 64 * len(words) - int(self._before[-1])
+
+    @classmethod
+    def of(cls, values: np.ndarray, span: range | None = None) -> "Numbers":
+        """They are held as part of `span`, by default the shortest that will do."""
+        span = span or (range(values[0], values[-1] + 1) if len(values) else range(0))
+        if len(span) == len(values):
+            return cls(span.start, len(values))
+        bits = np.zeros(len(span) + -len(span) % 64, bool)
+        bits[values - span.start], bits[len(span) :] = True, True
+        words = np.packbits(bits, bitorder="little").view("<u8")
+        return cls(span.start, len(values), words[: len(np.trim_zeros(~words, "b"))].copy())
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self._words.nbytes
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.at(np.arange(self._size))
+
+    def arrays(self) -> Arrays:
+        return {"stored_rows": self._words} if len(self._words) else {}
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        if len(self._words) == 0:
+            return positions + self.first if self.first else positions
+        flat = frozen(positions.ravel(), np.int64)
+        owners = np.searchsorted(self._before, flat, side="right") - 1
+        rows = _rows_at(self._words, flat, owners, self._before)
+        return rows.reshape(positions.shape) + self.first
+
+    def find(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of those numbers that it has, and where each one is in `wanted`."""
+        owners = np.flatnonzero((wanted >= self.first) & (wanted < self.stop))
+        positions = wanted[owners].astype(np.int64) - self.first
+        if len(self._words) == 0:
+            return positions, owners
+        positions = _positions_of(self._words, frozen(positions), self._before)
+        return positions[positions >= 0], owners[positions >= 0]
+
+    def take(self, positions: np.ndarray) -> "Numbers":
+        return self.of(self.at(positions))
+
+    @classmethod
+    def join(cls, columns: Sequence["Numbers"]) -> "Numbers":
+        first, size = columns[0].first, sum(map(len, columns))
+        if columns[-1].stop - first == size:
+            return cls(first, size)
+        return cls.of(np.concatenate([column.values for column in columns]))

@@ -1,0 +1,122 @@
+"""Segments: some rows of an index, as columns. Joining, taking and saving treat all alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Generic
+
+import numpy as np
+
+from hashing.index.columns.column import AnyColumn, Stored, joined
+from hashing.index.columns.ids import Ids
+from hashing.index.columns.marks import Marks
+from hashing.index.columns.numbers import Numbers
+from hashing.index.rankers.candidates import Allowed
+from hashing.index.rankers.ranker import Ranker
+from hashing.io.storage.archive import Arrays
+from hashing.rows import Collection, Rows
+from hashing.rows.chunked import blank_rows, for_each_part
+from hashing.runtime.progress import Progress
+
+BLANKS, REMOVED = "zero_rows", "removed_rows"
+_COLUMNS = ("codes", "blanks", "numbers", "removed", "ids")
+
+
+@dataclass(frozen=True, eq=False)
+class Segment(Generic[Stored]):
+    """Removing a row only marks it. Compacting drops it, and the positions then close up."""
+
+    codes: Stored
+    blanks: Marks
+    numbers: Numbers
+    removed: Marks
+    ids: Ids | None = None
+    is_mapped: bool = False
+
+    @classmethod
+    def of(cls, codes: Stored, blanks: np.ndarray) -> "Segment[Stored]":
+        """Numbered from 0, with no ids."""
+        size = len(codes)
+        return cls(codes, Marks(BLANKS, size, blanks), Numbers(0, size), Marks(REMOVED, size))
+
+    @classmethod
+    def join(cls, segments: Sequence["Segment[Stored]"]) -> "Segment[Stored]":
+        if len(segments) == 1:
+            return segments[0]
+        columns = [segment._columns for segment in segments]
+        return cls(**{name: joined([each[name] for each in columns]) for name in columns[0]})
+
+    def __len__(self) -> int:
+        """Removed rows count until they are dropped."""
+        return len(self.codes)
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return {name: column for name in _COLUMNS if (column := getattr(self, name)) is not None}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(column.nbytes for column in self._columns.values())
+
+    @property
+    def n_live(self) -> int:
+        return len(self) - len(self.removed.positions)
+
+    def arrays(self) -> Arrays:
+        return {n: a for column in self._columns.values() for n, a in column.arrays().items()}
+
+    def live_positions(self) -> np.ndarray:
+        return np.flatnonzero(self._live_mask())
+
+    def live(self, column: AnyColumn) -> AnyColumn:
+        """One of its columns without the removed rows."""
+        return column.take(self.live_positions()) if self.n_live < len(self) else column
+
+    def compacted(self) -> "Segment[Stored]":
+        if self.n_live == len(self):
+            return self
+        return Segment(**{name: self.live(column) for name, column in self._columns.items()})
+
+    def find(self, wanted: np.ndarray, by_number: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The live positions that have one of the ids, and where each one's is in `wanted`."""
+        if len(self) == 0:  # it may not know yet what kind of ids it will have
+            return self.removed.positions, self.removed.positions
+        positions, owners = (self.numbers if by_number or self.ids is None else self.ids).find(
+            wanted
+        )
+        is_live = ~self.removed.at(positions)
+        return positions[is_live], owners[is_live]
+
+    def without(self, positions: np.ndarray) -> "Segment[Stored]":
+        return replace(self, removed=self.removed.marking(positions)) if len(positions) else self
+
+    @cached_property
+    def all_allowed(self) -> Allowed[Stored]:
+        mask = self._live_mask() if self.n_live < len(self) else None
+        return Allowed(self.codes, mask, self.blanks.positions)
+
+    def allowed(self, wanted: np.ndarray) -> Allowed[Stored]:
+        """The live rows that have one of these ids."""
+        mask = np.zeros(len(self), bool)
+        mask[self.find(wanted)[0]] = True
+        return Allowed(self.codes, mask, self.blanks.positions)
+
+    def _live_mask(self) -> np.ndarray:
+        mask = np.ones(len(self), bool)
+        mask[self.removed.positions] = False
+        return mask
+
+
+def coded(
+    ranker: Ranker[Stored], rows: Rows, n_jobs: int | None, progress: Progress
+) -> Segment[Stored]:
+    """At least one of the user's vectors, numbered from 0."""
+    parts = for_each_part(rows, partial(_code_part, ranker), n_jobs, progress)
+    blanks = np.concatenate([first + own for first, (_, own) in parts])
+    return Segment.of(joined([codes for _, (codes, _) in parts]), blanks)
+
+
+def _code_part(
+    ranker: Ranker[Stored], rows: Collection, n_jobs: int | None, progress: Progress
+) -> tuple[Stored, np.ndarray]:
+    return ranker.encode(rows, n_jobs, progress), blank_rows(rows, ranker.standardiser.metric)

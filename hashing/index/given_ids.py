@@ -1,0 +1,71 @@
+"""Checking the ids that users give, for new rows or to choose among an index's."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from hashing.runtime.arguments import check_ordered
+
+GivenIds: TypeAlias = Iterable[int | str] | int | str
+"""Any number of ids, or one."""
+
+_LARGEST = 2**63 - 1  # of int64; larger ids make a column uint64
+_RANGES = "integer ids must all fit in int64, or all in uint64; pass others as strings"
+
+
+def _as_array(given: GivenIds) -> np.ndarray:
+    if hasattr(given, "__array__"):
+        array = np.asarray(given)
+    else:
+        is_lone = isinstance(given, str | bytes | bytearray) or not isinstance(given, Iterable)
+        array = np.fromiter([given], object) if is_lone else np.array(list(given), object)  # type: ignore[arg-type]
+    return array.reshape(-1) if array.ndim == 0 or array.size == 0 else array
+
+
+def _as_ids(array: np.ndarray, name: str) -> np.ndarray:
+    """A copy, as int64, as uint64 if it takes that, or as an object array of str."""
+    if len(array) == 0:
+        return np.empty(0, np.int64)
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if all(issubclass(kind, str) for kind in kinds):
+        return array.astype(object)
+    if not all(issubclass(kind, int | np.integer) for kind in kinds):
+        raise ValueError(f"{name} must be all integers or all strings")
+    numbers = np.frompyfunc(int, 1, 1)(array) if kinds - {int} and array.dtype == object else array
+    least, most = int(numbers.min()), int(numbers.max())
+    if least < (0 if most > _LARGEST else -_LARGEST - 1) or most >= 2**64:
+        raise ValueError(_RANGES)
+    return numbers.astype(np.uint64 if most > _LARGEST else np.int64)
+
+
+def check_ids(ids: GivenIds, n_rows: int) -> np.ndarray:
+    """One id for each row."""
+    array = _as_ids(_as_array(ids if isinstance(ids, str) else check_ordered("ids", ids)), "ids")
+    if array.shape != (n_rows,):
+        given = f"is the one id {ids!r}" if isinstance(ids, str) else f"has shape {array.shape}"
+        raise ValueError(f"there are {n_rows} rows, but ids {given}")
+    return array
+
+
+def check_selection(given: GivenIds, name: str, kind: str | None) -> np.ndarray:
+    """Ids that choose rows of an index, whose own have this `kind` if known."""
+    array = _as_array(given).ravel()
+    if len(array) and isinstance(array[0], bool | np.bool_):
+        raise ValueError(f"{name} takes ids, not a mask; np.flatnonzero gives a mask's row numbers")
+    chosen = _as_ids(array, name)
+    if kind and len(chosen) and (kind_of(chosen) == "text") != (kind == "text"):
+        held = "no ids, so rows go by their numbers" if kind == "no" else f"{kind} ids"
+        raise ValueError(f"the index has {held}, but {name} holds {kind_of(chosen)} ids")
+    return chosen
+
+
+def check_unsigned(ids: np.ndarray) -> np.ndarray:
+    """Integer ids as uint64, to go with others that need it."""
+    if len(ids) and ids.min() < 0:
+        raise ValueError(_RANGES)
+    return ids.view(np.uint64)
+
+
+def kind_of(ids: np.ndarray | None) -> str:
+    return "no" if ids is None else "text" if ids.dtype == object else "integer"

@@ -1,0 +1,90 @@
+"""A search of an index's contents: each generation's scan, blank rows, and re-ranking."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hashing.index.contents.contents import Contents
+from hashing.index.contents.generation import Generation
+from hashing.index.rankers.models import HammingRanker
+from hashing.index.rankers.ranker import Wish
+from hashing.rows import Collection
+from hashing.rows.chunked import blank_rows
+from hashing.runtime.spans import spans
+from hashing.search.exact.rerank import rerank
+from hashing.search.topk import Neighbors, merge, stack
+
+_QUERY_VALUES = 2**24  # held at once
+
+
+@dataclass(frozen=True)
+class Search:
+    """Of some queries, among the rows that have one of the `allowed` ids; None allows all."""
+
+    contents: Contents
+    queries: Collection
+    allowed: np.ndarray | None
+
+    def nearest(self, wish: Wish) -> Neighbors:
+        """Distances by the codes, and ids."""
+        if len(generations := self.contents.generations) == 1:  # its positions lead to the ids
+            distances, positions = self._scan(generations[0], wish)
+            return distances, generations[0].ids_at(positions)
+        distances, numbers = self._numbered(wish)
+        return distances, self._ids_of(numbers)
+
+    def reranked(self, wish: Wish, vectors: Collection, length: int) -> Neighbors:
+        """Exact distances and ids, for the best of a shortlist of that `length`."""
+        standardiser = self.contents.generations[0].ranker.standardiser
+        asked = self.queries.read(slice(None), check=False)
+        _, shortlist = self._numbered(wish._replace(k=length))
+        distances, numbers = rerank(
+            vectors, asked, shortlist, wish.k, standardiser.metric, standardiser.scale, wish.n_jobs
+        )
+        return distances, self._ids_of(numbers)
+
+    def within(self, radius: int, n_jobs: int | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Hamming distances and ids, which only one model's codes can give."""
+        generation = self.contents.generations[0]
+        if not isinstance(generation.ranker, HammingRanker):
+            raise ValueError("radius search needs an index with ranking='hamming'")
+        candidates = generation.candidates(self.allowed)
+        distances, found = generation.ranker.within(candidates, self.queries, radius, n_jobs)
+        return distances, [generation.ids_at(positions) for positions in found]
+
+    def _numbered(self, wish: Wish) -> Neighbors:
+        found = []
+        for generation in self.contents.generations:
+            distances, positions = self._scan(generation, wish)
+            found.append((distances, generation.numbers_at(positions)))
+        return found[0] if len(found) == 1 else merge(found, wish.k)
+
+    def _scan(self, generation: Generation[Any], wish: Wish) -> Neighbors:
+        ranker, queries, k = generation.ranker, self.queries, wish.k
+        candidates, most = generation.candidates(self.allowed), _QUERY_VALUES // queries.shape[1]
+        parts = (
+            [queries] if len(queries) <= most else map(queries.window, spans(len(queries), most))
+        )
+        prepared = (ranker.prepare(part, wish.n_jobs) for part in parts)
+        found = stack([ranker.best(candidates, each, wish) for each in prepared])
+        if len(candidates.blanks):
+            found = candidates.with_blanks(found, ranker.blank_score, k)
+        if len(blank := blank_rows(queries, ranker.standardiser.metric)):
+            found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_positions(k)
+        return ranker.distances(found[0]), found[1]
+
+    def _ids_of(self, numbers: np.ndarray) -> np.ndarray:
+        ids = numbers
+        for segment in self.contents.segments:
+            if segment.ids is not None:
+                ids = np.empty(numbers.shape, segment.ids.dtype) if ids is numbers else ids
+                positions, owners = segment.numbers.find(numbers.ravel())
+                ids.reshape(-1)[owners] = segment.ids.at(positions)
+        return ids
+
+
+def wrong_count(name: str, n_rows: int, n_added: int, n_live: int) -> ValueError:
+    """For vectors that should be all those added to an index."""
+    removed = ", counting the removed ones" if n_live < n_added else ""
+    return ValueError(f"{name} has {n_rows} rows, but the index has {n_added}{removed}")

@@ -1,0 +1,48 @@
+"""One file of vectors in any format, a block of rows at a time."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+from hashing.io.errors import option
+from hashing.io.readers.arrays import as_rows, read_binary
+from hashing.io.readers.arrow import open_arrow
+from hashing.io.readers.json_records import open_json
+from hashing.io.readers.parquet import open_parquet
+from hashing.io.readers.word2vec import read_word2vec
+from hashing.io.source import Source
+from hashing.io.tables.table import Table, take_columns
+from hashing.io.tables.tabular import ReadOptions, Records, read_records
+from hashing.io.text.reader import open_table
+
+TABLE_FORMATS = ("text", "json", "parquet", "arrow")
+STREAMED_FORMATS = (*TABLE_FORMATS, "word2vec")
+"""The others come as one block, which may be mapped or sparse."""
+
+
+def _records(source: Source, options: ReadOptions) -> AbstractContextManager[Records]:
+    if source.format == "text":
+        return open_table(source, options.text)
+    if source.format == "json":
+        return open_json(source, options.selector, options.text.encoding)
+    return open_parquet(source) if source.format == "parquet" else open_arrow(source)
+
+
+def read_blocks(source: Source, options: ReadOptions) -> Iterator[Table]:
+    """At least one. Their ids are arrays of objects."""
+    if options.text.skip_rows and source.format != "text":
+        source.warn(f"{option('skip_rows')} is for text, so no row was skipped")
+    if source.format in TABLE_FORMATS:
+        with _records(source, options) as records:
+            yield from read_records(source, records, options)
+        return
+    wants_no_ids = options.id_column is False or options.id_column == "none"
+    if options.id_column is not None and not wants_no_ids:
+        source.warn(f"{option('id_column')} is for tables, so no column was taken as ids")
+    if source.format == "word2vec":
+        options.selector.refuse_key(source.format)
+        for block in read_word2vec(source, options.text.encoding):
+            ids = block.ids if options.with_ids and not wants_no_ids else None
+            yield Table(take_columns(block.vectors, options.columns), ids)
+        return
+    array, metric = read_binary(source, options.selector)
+    yield Table(take_columns(as_rows(array), options.columns), metric=metric)

@@ -1,0 +1,1 @@
+"""Keeping data safe on disk: archives, atomic writes, locks and temporary files."""

@@ -1,0 +1,1 @@
+"""What tables of every format share: records, and the roles of their columns."""

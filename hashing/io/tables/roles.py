@@ -1,0 +1,214 @@
+"""Which columns of a table are features and which holds the ids, alike in every format.
+
+The rule: what is left out must not be the data, and what is taken must not be ids. Where the
+first rows cannot tell, the table is refused, or the doubt is named.
+"""
+
+import re
+from base64 import b64decode
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hashing.io.errors import ContentError, listing, option
+from hashing.io.tables.fields import FEWEST_NUMBERED, Field, column_place
+from hashing.io.tables.table import Columns, IdColumn, positions
+from hashing.io.text.decoding import shown_cell
+from hashing.io.text.numbers import counts_up, holds_numbers, is_missing, is_whole, is_word
+
+ROWS_THAT_SHOW_A_COUNTER = 5
+
+_ROWS_THAT_SHOW_IDS = 20
+_ROW_NUMBER_NAME = re.compile(r"|unnamed: ?\d+(\.\d+)?|__index_level_\d+__|index|idx|row|#")
+_ID_NAME = re.compile(
+    r"(.*[ _.-])?(id|uuid|guid|uid)|ids|(row|doc)id|identifier|key|name|word|token|sku|isbn|asin"
+)
+_BEST_NAMES = ("id", "_id", "ids", "custom_id")
+_LABEL_NAME = re.compile(r"labels?|class|target")
+_FRACTIONS = re.compile(r"(?:[0-9]\.[0-9]*(?:[eE][+-]?[0-9]+)?[\s,;|'\"]+-?[0-9]{0,9}){3}")
+_SPARSE = re.compile(r"\{[0-9]+: ?-?[0-9]|\([0-9]+, ?\[")  # as pgvector and Spark print one
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){5,}(?:[A-Za-z0-9+/]{2,3}={1,2})?")
+
+
+class Roles(NamedTuple):
+    """The positions of a table's features and of its ids, and the names of its columns."""
+
+    features: list[int]
+    id: int | None
+    left_out: tuple[str, ...]
+    names: tuple[str, ...] | None
+
+
+def is_id_name(name: str) -> bool:
+    """Tell whether a header calls its column an id or a row number."""
+    return _names_id(name) or bool(_ROW_NUMBER_NAME.fullmatch(name.lower()))
+
+
+def is_label_name(name: str) -> bool:
+    """Tell whether a header calls its column a class label."""
+    return bool(_LABEL_NAME.fullmatch(name.lower()))
+
+
+def _names_id(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name.lower()) or re.search(r"[a-z]I[dD]$", name))
+
+
+def assign_roles(
+    fields: Sequence[Field],
+    columns: Columns | None,
+    id_column: IdColumn,
+    warn: Callable[[str], None],
+    suspect_ids: bool = True,
+) -> Roles:
+    """Decide on each column: from the options, else from its name and its first values."""
+    names = None if fields[0].name is None else [field.name or "" for field in fields]
+    id_candidates = _id_candidates(fields, suspect_ids)
+    labels = (i for i, field in enumerate(fields) if is_label_name(field.name or ""))
+    not_features = {*id_candidates, *labels}
+    if id_column is False or (id_column == "none" and "none" not in (names or ())):
+        id_candidates, not_features = [], set()
+    elif id_column is not None:
+        id_candidates = positions([id_column], len(fields), names)
+        not_features.update(id_candidates)
+
+    if columns is not None:
+        features = positions(columns, len(fields), names)
+    else:
+        features = [i for i, field in enumerate(fields) if field.numeric and i not in not_features]
+    left_out = sorted(set(range(len(fields))) - set(features))
+    if id_column is None:
+        if names is None and fields[0].is_distinct and fields[features[0] if features else 0].lists:
+            id_candidates.append(0)  # as in a database's dump
+        id_candidates = [i for i in id_candidates if i not in features and not fields[i].lists]
+    ids = next(iter(id_candidates), None)
+    shown = tuple(fields[i].name or f"column {i}" for i in left_out)
+    if columns is None:
+        _check_left_out(fields, left_out, ids)
+        if not features:
+            raise ContentError(
+                f"none of the columns holds features: {listing(shown)}"
+                + f"; choose some with {option('columns')}" * any(each.numeric for each in fields)
+            )
+        if suspect_ids and id_column is None and len(features) > 1:
+            _check_features(fields, features, ids is not None, warn)
+    own = tuple(fields[i].name or "" for i in features)
+    return Roles(features, ids, shown, own if all(own) and len(set(own)) == len(own) else None)
+
+
+def _id_candidates(fields: Sequence[Field], by_values: bool) -> list[int]:
+    """The columns that name the rows, the likeliest first."""
+    counters = [
+        i
+        for i, field in enumerate(fields)
+        if field.name is not None and _ROW_NUMBER_NAME.fullmatch(field.name.lower())
+        if field.name or i == 0
+    ]
+    named = [i for i, field in enumerate(fields) if _names_id(field.name or "")]
+    named.sort(key=lambda i: str(fields[i].name).lower() not in _BEST_NAMES)
+    named += [i for i, field in enumerate(fields) if field.is_index and i not in counters]
+    leading = next((i for i in range(len(fields)) if i not in counters), None)
+    words = [leading] if leading is not None and not fields[leading].numeric else []
+    if words and len(fields[words[0]].cells) > 1 == len(set(fields[words[0]].cells)):
+        words = []  # the same text in every row names none
+    if not by_values:
+        return [*named, *words, *counters]
+    odd = _odd_ones_out(fields, [i for i, field in enumerate(fields) if field.numeric])
+    suffixed = [
+        i
+        for i, field in enumerate(fields)
+        if re.search(r"(?i)id$", field.name or "") and field.is_whole
+        if field.is_distinct or (i in odd and len(set(field.cells)) > 2)
+    ]
+    # No float can hold such a number, so it cannot be meant as a feature.
+    long = [i for i in odd if fields[i].is_distinct and abs(int(fields[i].cells[0])) > 2**53]
+    return [*named, *suffixed, *words, *long, *counters]
+
+
+def _odd_ones_out(fields: Sequence[Field], among: Sequence[int]) -> list[int]:
+    """The few columns of whole numbers beside fractions, or beside a numbered series."""
+    stems = Counter(fields[i].stem for i in among)
+    whole = [i for i in among if fields[i].is_whole]
+    alone = [i for i in whole if fields[i].stem is None or stems[fields[i].stem] == 1]
+    has_series = any(n >= FEWEST_NUMBERED for stem, n in stems.items() if stem is not None)
+    are_few = len(whole) < len(among) and len(whole) <= max(1, len(among) // 3)
+    return alone if has_series or are_few else []
+
+
+def _check_features(
+    fields: Sequence[Field], features: list[int], has_ids: bool, warn: Callable[[str], None]
+) -> None:
+    odd, first = _odd_ones_out(fields, features), fields[features[0]]
+    is_like_next = first.stem is not None and first.stem == fields[features[1]].stem
+    for i in odd if features[0] or is_like_next or 0 in odd else [0, *odd]:
+        cells = fields[i].cells
+        is_counter = len(cells) >= ROWS_THAT_SHOW_A_COUNTER and counts_up(cells)
+        is_unique = i in odd and fields[i].is_distinct and len(cells) >= _ROWS_THAT_SHOW_IDS
+        if (is_counter or is_unique) and not has_ids:
+            raise ContentError(
+                f"{_place(fields, i) if i else 'the first column'} ({listing(cells[:3])}, …) may "
+                f"be row ids or a feature; pass {option('id_column', i)} for ids, or "
+                f"{option('id_column', 'none')} for a feature"
+            )
+    stems = Counter(fields[i].stem for i in features if fields[i].name)
+    has_series = max(stems.values(), default=0) >= FEWEST_NUMBERED
+    unlike = [i for i in features if has_series and stems[fields[i].stem] == 1]
+    unique = [
+        i for i in odd if fields[i].is_distinct and len(fields[i].cells) >= _ROWS_THAT_SHOW_IDS
+    ]
+    if doubtful := sorted({*unlike, *unique}):
+        warn(
+            f"taken as features, though unlike the others: "
+            f"{listing(fields[i].name or f'column {i}' for i in doubtful)}; "
+            f"{option('columns')} chooses the features"
+        )
+
+
+def _check_left_out(fields: Sequence[Field], left_out: list[int], ids: int | None) -> None:
+    """Refuse to drop a column of numbers only because of the way they are written."""
+    for i in (i for i in left_out if not (fields[i].numeric or fields[i].lists)):
+        field = fields[i]
+        cells = [cell for cell in field.cells if not is_missing(cell)]
+        words = [cell for cell in cells if is_word(cell)] or [c for c in cells if not is_whole(c)]
+        is_named_id = i == ids and (field.name is not None or field.is_index)
+        if words and not is_named_id and all(map(holds_numbers, words)):
+            raise ContentError(
+                f"{_place(fields, i)} has cells such as {shown_cell(words[0])}, "
+                f"which are not plain numbers; save one plain number a cell; to leave it out, name "
+                f"the features with {option('columns')}"
+            )
+    refuse_hidden_vectors([fields[i] for i in left_out if not fields[i].lists])
+
+
+def refuse_hidden_vectors(fields: Sequence[Field]) -> None:
+    """Refuse columns to be left out whose every cell holds several numbers."""
+    for field in fields:
+        cells = [] if field.numeric else [cell for cell in field.cells if not is_missing(cell)]
+        if cells and (all(map(_spells_vector, cells)) or all(map(_packs_floats, cells))):
+            raise ContentError(
+                f"the column {field.name or ''!r} seems to hold vectors, such as "
+                f"{shown_cell(cells[0])}, in a form that is not read; save them as lists of "
+                f"numbers; to leave it out, name the features with {option('columns')}"
+            )
+
+
+def _spells_vector(cell: str) -> bool:
+    return bool(_FRACTIONS.search(cell, 0, 2000) or _SPARSE.match(cell))
+
+
+def _packs_floats(cell: str) -> bool:
+    """Whether base64 decodes to floats of ordinary size, as hashes and images do not."""
+    if len(cell) % 4 or not _BASE64.fullmatch(cell[:4096]):
+        return False
+    data = b64decode(cell[:4096])
+    for dtype in ("<f4", "<f8", "<f2")[: 3 if len(data) >= 128 else 2]:
+        with np.errstate(invalid="ignore"):
+            sizes = np.abs(np.frombuffer(data, dtype, len(data) // np.dtype(dtype).itemsize))
+            if ((sizes == 0) | ((sizes > np.float32(1e-9)) & (sizes < 1e3))).all():
+                return True
+    return False
+
+
+def _place(fields: Sequence[Field], position: int) -> str:
+    return column_place(position, fields[position].name)

@@ -1,0 +1,128 @@
+"""The packed float32 matrix product, which unlike BLAS rounds a row the same in any batch.
+
+One side is held in tiles of shape (d, WIDE_LANES), with a vector in each lane. The other side is
+plain rows, taken four at a time so that their sums stay in registers, where a caller can use
+them. Each sum runs over the dimensions in order.
+"""
+
+import numpy as np
+
+from hashing.runtime.jit import aligned, exact_kernel, frozen, inlined, lean_helper
+from hashing.runtime.simd import (
+    WIDE_LANES,
+    Vector,
+    load_wide,
+    multiply_add,
+    rounded_product,
+    splat_wide,
+    store,
+)
+from hashing.runtime.spans import ceil_div
+
+PANEL_ROWS = 4
+FUSED, UNFUSED, DISTANCE = range(3)
+"""What is summed: products; products that CPUs with and without FMA agree on; squared gaps."""
+
+_CACHED_ROWS = 64
+
+
+def as_panels(matrix: np.ndarray, height: int = PANEL_ROWS) -> np.ndarray:
+    """As float32, with rows of zeros to fill the last panel, and no slow subnormal numbers."""
+    panels = np.zeros((ceil_div(len(matrix), height) * height, matrix.shape[1]), np.float32)
+    np.copyto(panels[: len(matrix)], matrix, where=np.abs(matrix) >= 1e-30)
+    return panels
+
+
+def as_tiles(points: np.ndarray) -> np.ndarray:
+    """(n, d) as (tiles, d, WIDE_LANES)."""
+    tiles = aligned((ceil_div(len(points), WIDE_LANES), points.shape[1], WIDE_LANES))
+    tiles[:] = as_panels(points, WIDE_LANES).reshape(len(tiles), WIDE_LANES, -1).swapaxes(1, 2)
+    return frozen(tiles)
+
+
+@exact_kernel
+def new_tiles(count: int, n_variables: int) -> np.ndarray:
+    """Tiles of zeros, padded to whole panels, whose vectors never straddle a cache line."""
+    height = (n_variables + PANEL_ROWS - 1) // PANEL_ROWS * PANEL_ROWS
+    size = count * height * WIDE_LANES
+    spare = np.zeros(size + 16, np.float32)
+    skip = (64 - np.int64(spare.ctypes.data % 64)) % 64 // 4
+    return spare[skip : skip + size].reshape(count, height, WIDE_LANES)
+
+
+@lean_helper
+def _plus(total: Vector, value: float, lanes: Vector, form: int) -> Vector:
+    if form == FUSED:
+        return multiply_add(splat_wide(value), lanes, total)
+    if form == DISTANCE:  # differences stay accurate near a point
+        gaps = splat_wide(value) - lanes
+        return total + rounded_product(gaps, gaps)
+    return total + rounded_product(splat_wide(value), lanes)
+
+
+@lean_helper
+def panel_product(
+    rows: np.ndarray, first: int, tiles: np.ndarray, at: int, form: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Four rows from `first` on, times the tile that begins at the offset `at`."""
+    a = b = c = d = splat_wide(np.float32(0))
+    row, one = np.uint64(first), np.uint64(1)  # unsigned indices spare a test for negative ones
+    for i in range(np.uint64(rows.shape[1])):
+        lanes = load_wide(tiles, at + np.int64(i) * WIDE_LANES)
+        a, b = _plus(a, rows[row, i], lanes, form), _plus(b, rows[row + one, i], lanes, form)
+        c = _plus(c, rows[row + one + one, i], lanes, form)
+        d = _plus(d, rows[row + one + one + one, i], lanes, form)
+    return a, b, c, d
+
+
+@inlined
+def _product(rows: np.ndarray, tiles: np.ndarray, form: int) -> np.ndarray:
+    """Rows beyond the last panel take four tiles at once, so that a lone one is as quick."""
+    stride, size, last = len(tiles) * WIDE_LANES, rows.shape[1] * WIDE_LANES, len(tiles) - 1
+    out, whole = np.empty((len(rows), stride), np.float32), len(rows) & -PANEL_ROWS
+    for start in range(0, whole, _CACHED_ROWS):
+        for tile in range(len(tiles)):
+            for row in range(start, min(start + _CACHED_ROWS, whole), PANEL_ROWS):
+                for n, total in enumerate(panel_product(rows, row, tiles, tile * size, form)):
+                    store(out, (row + n) * stride + tile * WIDE_LANES, total)
+    for row in range(whole, len(rows)):
+        for tile in range(0, len(tiles), 4):
+            own = tile, min(tile + 1, last), min(tile + 2, last), min(tile + 3, last)
+            a = b = c = d = splat_wide(np.float32(0))
+            for i in range(np.uint64(rows.shape[1])):
+                at, value = np.int64(i) * WIDE_LANES, rows[row, i]
+                a = _plus(a, value, load_wide(tiles, own[0] * size + at), form)
+                b = _plus(b, value, load_wide(tiles, own[1] * size + at), form)
+                c = _plus(c, value, load_wide(tiles, own[2] * size + at), form)
+                d = _plus(d, value, load_wide(tiles, own[3] * size + at), form)
+            for n, total in enumerate((a, b, c, d)):
+                store(out, row * stride + own[n] * WIDE_LANES, total)
+    return out
+
+
+@exact_kernel
+def _fused_products(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    return _product(rows, tiles, FUSED)
+
+
+@exact_kernel
+def products(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    """From (m, d) float32 to (m, the tiles' lanes), the same on any CPU."""
+    return _product(rows, tiles, UNFUSED)
+
+
+@exact_kernel
+def squared_distances(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    """The same for ‖q − p‖²."""
+    return _product(rows, tiles, DISTANCE)
+
+
+class PackedMatrix:
+    """A function from rows to rows @ matrix.T in float32, as quick as BLAS."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._tiles, self._height = as_tiles(matrix), len(matrix)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        padded = _fused_products(frozen(rows, np.float32), self._tiles)
+        return np.ascontiguousarray(padded[:, : self._height])

@@ -1,0 +1,187 @@
+"""Finding the best rows of the cells that a batch of queries visits.
+
+Byte tables bound the scores of a run of slots. That only rules rows out: the others are scored in
+floats, so no result depends on the tables.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hashing.runtime.byte_vectors import GROUP, load_group, splat_group
+from hashing.runtime.jit import exact_kernel, lean_helper
+from hashing.runtime.simd import (
+    lanes_at_most,
+    lowest_bit,
+    popcount,
+    prefetch,
+    rounded_product,
+    store,
+)
+from hashing.search.cells.code_blocks import first_byte
+from hashing.search.cells.scores import RUN_SLOTS, Cells, Plan, Slots, subtract_cell, weigh_rows
+from hashing.search.cells.signed_sums import fill_tables, signed_sum, split_nibbles, sum_deficits
+from hashing.search.topk import replace_worst
+
+_SPARSE = 16  # with under one row in so many allowed, to score them costs less than to bound all
+_HALVINGS, _LINE_BYTES = 7, 64
+
+
+class _Scratch(NamedTuple):
+    """For one run of slots, counted from its first block, and for one query at a time."""
+
+    slopes: np.ndarray
+    tables: np.ndarray
+    nibbles: np.ndarray
+    biases: np.ndarray
+    factors: np.ndarray
+    bounds: np.ndarray
+
+
+@exact_kernel
+def scan_cells(
+    slots: Slots,
+    cells: Cells,
+    plan: Plan,
+    allowed: np.ndarray,
+    first_row: int,
+    share: tuple[int, int],
+    heaps: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Offer the rows of the cells in the plan to its queries' float32 heaps.
+
+    `allowed` is a mask of the rows, or empty for all of them. Results count from `first_row`. The
+    share (i, n) is every n-th run of slots.
+    """
+    own = np.empty(cells.slopes.shape[1], np.float32)
+    spare = np.empty((RUN_SLOTS // GROUP + 1) * 4 * len(own) + 64, np.uint8)
+    lined_up = spare[64 - np.int64(spare.ctypes.data % 64) :]  # no load straddles a cache line
+    tables, nibbles = lined_up[: 4 * len(own)], lined_up[4 * len(own) :]
+    by_slot = np.empty((3, RUN_SLOTS), np.float32)
+    scratch = _Scratch(own, tables, nibbles, by_slot[0], by_slot[1], by_slot[2])
+    _scan(slots, cells, plan, allowed, first_row, share, heaps, scratch)
+
+
+@lean_helper
+def _scan(
+    slots: Slots,
+    cells: Cells,
+    plan: Plan,
+    allowed: np.ndarray,
+    first_row: int,
+    share: tuple[int, int],
+    heaps: tuple[np.ndarray, np.ndarray],
+    scratch: _Scratch,
+) -> None:
+    visited, n_bytes = plan.visited, cells.sign_bytes + len(cells.scale_factors)
+    last_visit, turn = 0, share[0]
+    while last_visit < len(visited):
+        first_visit, cell = last_visit, visited[last_visit]
+        while last_visit < len(visited) and visited[last_visit] == cell:
+            last_visit += 1
+        stop, end = slots.cell_edges[cell], slots.cell_edges[cell + 1]
+        while stop < end:
+            start, base = stop, stop & -GROUP
+            stop = min(base + RUN_SLOTS, end)
+            turn = turn + 1 if turn + 1 < share[1] else 0
+            if turn != 0:
+                continue
+            n_blocks = (stop - base + GROUP - 1) // GROUP
+            span = base * n_bytes, (base + n_blocks * GROUP) * n_bytes, GROUP * n_bytes
+            split_nibbles(slots.code_blocks, span, len(scratch.slopes), scratch.nibbles)
+            weigh_rows(slots, cells, cell, start, stop, scratch.biases, scratch.factors)
+            count = stop - start
+            if len(allowed):
+                count = _rule_out(slots.rows, start, stop, allowed, scratch.biases)
+            coming = (
+                stop if stop < end else slots.cell_edges[visited[min(last_visit, len(visited) - 1)]]
+            )
+            for at in range(0, span[1] - span[0], _LINE_BYTES):
+                prefetch(slots.code_blocks, (coming & -GROUP) * n_bytes + at)
+            for visit in range(first_visit, last_visit if count else first_visit):
+                query = plan.askers[visit]
+                term = plan.terms[query, cell]
+                subtract_cell(cells, cell, plan.slopes, query, scratch.slopes)
+                _bound_rows(scratch, term, n_blocks, count * _SPARSE < stop - start)
+                # The likeliest rows go first into an empty heap, and then few others enter it.
+                limit = np.float32(np.inf)
+                if heaps[0][query, 0] == np.inf:
+                    limit = _admitting(scratch.bounds, n_blocks, heaps[0].shape[1])
+                run = base, n_blocks, first_row
+                _offer(slots, cells, scratch, run, term, limit, heaps, query)
+                if limit < np.inf:
+                    _offer(slots, cells, scratch, run, term, np.float32(np.inf), heaps, query)
+
+
+@lean_helper
+def _rule_out(
+    rows: np.ndarray, start: int, stop: int, allowed: np.ndarray, biases: np.ndarray
+) -> int:
+    """Give a bias of NaN to the slots whose rows are not allowed. Return how many are."""
+    base, count = start & -GROUP, 0
+    for slot in range(start, stop):
+        row, i = rows[np.uint64(slot)], np.uint64(slot - base)
+        is_allowed = row < len(allowed) and allowed[row]  # a mapped file's rows are unchecked
+        biases[i] = biases[i] if is_allowed else np.float32(np.nan)
+        count += is_allowed
+    return count
+
+
+@lean_helper
+def _bound_rows(scratch: _Scratch, term: float, n_blocks: int, is_sparse: bool) -> None:
+    """A lower bound of each score, rounded as the score is, so that it holds to the last bit."""
+    most, step = fill_tables(scratch.slopes, scratch.tables)
+    if not is_sparse:
+        sum_deficits(scratch.tables, scratch.nibbles, n_blocks, scratch.bounds)
+    for first in range(0, n_blocks * GROUP, GROUP):
+        sums = splat_group(most)
+        if not is_sparse:
+            sums = sums - splat_group(step) * load_group(scratch.bounds, first)
+        fixed = splat_group(term) + load_group(scratch.biases, first)
+        scaled = rounded_product(load_group(scratch.factors, first), sums)
+        store(scratch.bounds, first, fixed + scaled)
+
+
+@lean_helper
+def _admitting(bounds: np.ndarray, n_blocks: int, k: int) -> np.float32:
+    """A limit that about k of the bounds are within."""
+    low, high = np.float32(np.inf), np.float32(-np.inf)
+    for bound in bounds[: n_blocks * GROUP]:
+        low, high = bound if bound < low else low, bound if bound > high else high
+    for _ in range(_HALVINGS):
+        middle, count = np.float32(0.5) * low + np.float32(0.5) * high, 0
+        for first in range(0, n_blocks * GROUP, GROUP):
+            count += popcount(lanes_at_most(load_group(bounds, first), splat_group(middle)))
+        low, high = (middle, high) if count < k else (low, middle)
+    return high
+
+
+@lean_helper
+def _offer(
+    slots: Slots,
+    cells: Cells,
+    scratch: _Scratch,
+    run: tuple[int, int, int],
+    term: float,
+    limit: np.float32,
+    heaps: tuple[np.ndarray, np.ndarray],
+    query: int,
+) -> None:
+    """Score the rows whose bounds pass both the limit and the heap, and mark them as done."""
+    (base, n_blocks, first_row), (best, ids) = run, heaps
+    n_bytes, to_beat = cells.sign_bytes + len(cells.scale_factors), best[query, 0]
+    for first in range(0, n_blocks * GROUP, GROUP):
+        passing = splat_group(min(limit, to_beat))
+        survivors = np.uint64(lanes_at_most(load_group(scratch.bounds, first), passing))
+        while survivors:
+            place = first + lowest_bit(survivors)
+            survivors &= survivors - np.uint64(1)
+            at, i = first_byte(base + place, n_bytes), np.uint64(place)
+            total = signed_sum(scratch.slopes, cells.sign_bytes, slots.code_blocks, at)
+            score = term + scratch.biases[i] + scratch.factors[i] * total
+            scratch.bounds[i] = np.nan
+            if score <= to_beat:
+                row = first_row + slots.rows[np.uint64(base + place)]
+                if score < to_beat or row < ids[query, 0]:
+                    replace_worst(best, ids, query, score, row)
+                    to_beat = best[query, 0]

@@ -1,0 +1,199 @@
+"""Exact nearest neighbours, in one pass over the database.
+
+A float32 matrix product rules out most pairs. The rest are measured directly in float64, so
+the order is exact and duplicate rows tie exactly.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hashing.rows import Collection, Metric, Rows
+from hashing.rows.chunked import for_each_part, take_rows
+from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.progress import Progress, silent
+from hashing.runtime.spans import ceil_div, spans
+from hashing.runtime.threads import serial_blas, thread_count, thread_map
+from hashing.search.topk import new_heaps, replace_worst
+
+_QUERY_BLOCK = 256
+_BLOCKS_PER_REPORT = 8
+_SCALING_ROWS = 256
+
+
+@kernel
+def _measure(
+    lower_bounds: np.ndarray,
+    rows: np.ndarray,
+    queries: np.ndarray,
+    per_unit: float,
+    inner_product: bool,
+    blank_score: float,
+    blank_rows: np.ndarray,
+    blank_queries: np.ndarray,
+    distances: np.ndarray,
+    ids: np.ndarray,
+    hits: np.ndarray,
+) -> int:
+    """Write (query, row, distance) for each pair that is among the k best so far, or ties."""
+    n_hits = 0
+    for query in range(len(queries)):
+        for row in range(len(rows)):
+            if lower_bounds[query, row] > distances[query, 0]:
+                continue
+            distance = 0.0
+            if blank_rows[row] or blank_queries[query]:
+                distance = blank_score * per_unit * per_unit
+            elif inner_product:
+                for i in range(rows.shape[1]):
+                    distance -= (rows[row, i] * per_unit) * (queries[query, i] * per_unit)
+            else:
+                for i in range(rows.shape[1]):
+                    distance += np.square((rows[row, i] - queries[query, i]) * per_unit)
+            if distance <= distances[query, 0]:
+                replace_worst(distances, ids, query, distance, row)
+                hits[n_hits, 0], hits[n_hits, 1], hits[n_hits, 2] = query, row, distance
+                n_hits += 1
+    return n_hits
+
+
+def exact_unit(size: float) -> float:
+    """A power of two just above `size`: scaling by it is exact, and so keeps ties."""
+    return math.ldexp(1.0, min(math.frexp(size)[1], 1023))
+
+
+def _slack(width: int) -> float:
+    """Many times the relative error of a float32 product."""
+    return 2e-6 * (width + 16) ** 0.5
+
+
+class _Scaling:
+    """Coordinates near the data, in which float32 products are accurate."""
+
+    inner_product = False
+
+    def __init__(self, sample: np.ndarray) -> None:
+        self._centre = np.median(sample, axis=0)
+        self.unit = exact_unit(np.abs(sample - self._centre).max())
+
+    def augmented(self, rows: np.ndarray, as_queries: bool) -> np.ndarray:
+        """Rows such that queries @ database.T is a lower bound on each squared distance."""
+        out = np.ones((len(rows), rows.shape[1] + 2), np.float32)
+        shifted = out[:, :-2]
+        with np.errstate(over="ignore"):
+            np.multiply(rows - self._centre, 1 / self.unit, out=shifted, casting="unsafe")
+            norms = np.einsum("ij,ij->i", shifted, shifted) * (1 - _slack(rows.shape[1])) - 1e-35
+            shifted *= -2 if as_queries else 1
+        out[:, -1 if as_queries else -2] = np.where(norms < np.inf, norms, np.nan)
+        return out
+
+
+class _InnerProductScaling(_Scaling):
+    """The same for −q·x, which allows no shift."""
+
+    inner_product = True
+
+    def __init__(self, sample: np.ndarray) -> None:
+        self.unit = exact_unit(np.abs(sample).max())
+
+    def augmented(self, rows: np.ndarray, as_queries: bool) -> np.ndarray:
+        out = np.empty((len(rows), rows.shape[1] + 1), np.float32)
+        scaled = out[:, :-1]
+        with np.errstate(over="ignore"):
+            np.multiply(rows, 1 / self.unit, out=scaled, casting="unsafe")
+            norms = np.sqrt(np.einsum("ij,ij->i", scaled, scaled)) + 1e-15  # above any underflow
+        out[:, -1] = np.where(norms < np.inf, norms, np.nan) * _slack(rows.shape[1]) ** 0.5
+        return -out if as_queries else out
+
+
+class _Block(NamedTuple):
+    start: int
+    rows: np.ndarray
+    augmented: np.ndarray
+    blank: np.ndarray
+
+
+class _QueryGroup:
+    """The candidates so far for some of the queries."""
+
+    def __init__(self, queries: np.ndarray, k: int, metric: Metric, scaling: _Scaling) -> None:
+        self._queries, self._blank = frozen(queries), metric.is_blank(queries)
+        self._scoring = (1 / scaling.unit, scaling.inner_product, metric.blank_score or 0.0)
+        self._augmented = scaling.augmented(queries, as_queries=True)
+        self._heaps = new_heaps(len(queries), k, np.float64)
+        self._hits = np.empty((0, 3))
+
+    def offer(self, blocks: list[_Block]) -> None:
+        found = [self._hits]
+        for start, rows, augmented, blank in blocks:
+            with np.errstate(over="ignore", invalid="ignore"):
+                bounds = self._augmented @ augmented.T
+            hits = np.empty((bounds.size, 3))
+            scoring = (*self._scoring, blank, self._blank)
+            count = _measure(bounds, rows, self._queries, *scoring, *self._heaps, hits)
+            found.append(hits[:count] + np.array([0, start, 0]))
+        hits = np.vstack(found)
+        self._hits = hits[hits[:, 2] <= self._heaps[0][hits[:, 0].astype(int), 0]]
+
+    def candidates(self, first_query: int) -> np.ndarray:
+        return self._hits + np.array([first_query, 0, 0])
+
+
+def _candidates(
+    queries: np.ndarray,
+    k: int,
+    metric: Metric,
+    scaling: _Scaling,
+    base: Collection,
+    n_jobs: int | None,
+    progress: Progress,
+) -> np.ndarray:
+    """Rows of (query, id, scaled distance): the k best of each query, and all that tie."""
+    shares = spans(len(queries), min(_QUERY_BLOCK, ceil_div(len(queries), thread_count(n_jobs))))
+    groups = [_QueryGroup(queries[share], k, metric, scaling) for share in shares]
+
+    def prepare(block: slice) -> _Block:
+        rows = frozen(metric.prepare_rows(base.read(block)))
+        return _Block(
+            block.start, rows, scaling.augmented(rows, as_queries=False), metric.is_blank(rows)
+        )
+
+    blocks = base.blocks(min(2048, 2**20 // base.shape[1]))
+    with serial_blas():
+        for several in spans(len(blocks), _BLOCKS_PER_REPORT):
+            prepared = thread_map(prepare, blocks[several], n_jobs)
+            thread_map(partial(_QueryGroup.offer, blocks=prepared), groups, n_jobs)
+            progress("Finding true neighbours", blocks[several][-1].stop, len(base))
+    return np.vstack([g.candidates(share.start) for g, share in zip(groups, shares, strict=True)])
+
+
+class Nearest(NamedTuple):
+    """One query's k nearest rows and all that tie with the last, by distance and then by id."""
+
+    ids: np.ndarray
+    scores: np.ndarray  # equal only where rows tie, which distances may be through overflow
+    distances: np.ndarray
+
+
+def nearest_with_ties(
+    base: Rows,
+    queries: Collection,
+    k: int,
+    metric: Metric,
+    n_jobs: int | None,
+    progress: Progress = silent,
+) -> list[Nearest]:
+    """For each of at least one query, among at least k rows."""
+    vectors = metric.prepare_queries(queries.read(slice(None)))
+    head = take_rows(base, np.arange(min(_SCALING_ROWS, len(base)))).read(slice(None))
+    kind = _InnerProductScaling if metric.is_inner_product else _Scaling
+    scaling = kind(np.vstack([vectors[:_SCALING_ROWS], metric.prepare_rows(head)]))
+    parts = for_each_part(base, partial(_candidates, vectors, k, metric, scaling), n_jobs, progress)
+    hits = np.vstack([part + np.array([0, start, 0]) for start, part in parts])
+    hits = hits[np.lexsort((hits[:, 1], hits[:, 2], hits[:, 0]))]
+    return [
+        Nearest(own[:, 1].astype(np.int64), own[:, 2], metric.distances(own[:, 2], scaling.unit))
+        for own in np.split(hits, np.searchsorted(hits[:, 0], np.arange(1, len(vectors))))
+    ]

@@ -1,0 +1,95 @@
+"""Exact search by Hamming distance."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hashing.rows import is_dask
+from hashing.runtime.arguments import check_integer
+from hashing.runtime.spans import ceil_div, spans
+from hashing.runtime.threads import thread_count, thread_map
+from hashing.search.hamming import popcount_scan, sliced_scan
+from hashing.search.hamming.tally import best_of, new_tallies
+from hashing.search.packing import as_words, check_code_pair
+from hashing.search.topk import EVERY_ROW, Neighbors, scan_in_parallel
+
+_INLINE_BYTES = 2**24  # of codes compared; a scan this small gains nothing from starting a thread
+_SLICED_QUERIES = 8  # from here on, transposing a block pays for itself
+
+
+def hamming_search(
+    database_codes: ArrayLike, query_codes: ArrayLike, k: int = 10, *, n_jobs: int | None = None
+) -> Neighbors:
+    """The k nearest database codes of each query, nearest first; ties go to the lower id.
+
+    Parameters
+    ----------
+    database_codes : (n, n_bytes) uint8 array, memory map, or dask.array of shards.
+    query_codes : (m, n_bytes) uint8.
+    n_jobs : threads; None uses every core.
+
+    Returns
+    -------
+    distances : (m, min(k, n)) int32.
+    ids : (m, min(k, n)) int64 row numbers. There is no padding.
+    """
+    k = check_integer("k", k, 1)
+    if is_dask(database_codes):
+        from hashing.search.hamming.sharded import search_shards
+
+        return search_shards(hamming_search, database_codes, np.asarray(query_codes), k)
+    return nearest_codes(*check_code_pair(database_codes, query_codes), k, n_jobs)
+
+
+def nearest_codes(
+    database: np.ndarray,
+    queries: np.ndarray,
+    k: int,
+    n_jobs: int | None,
+    allowed: np.ndarray = EVERY_ROW,
+) -> Neighbors:
+    """`hamming_search` on what `check_code_pair` returns, among the rows that a mask allows."""
+
+    def scan(group: slice, rows: slice, k: int) -> Neighbors:
+        asked, n_bits = queries[group], 8 * database.shape[1]
+        sliced = len(asked) >= _SLICED_QUERIES and n_bits <= sliced_scan.LONGEST_CODE
+        keys, tallies = new_tallies(len(asked), k, n_bits)
+        walk = (sliced_scan if sliced else popcount_scan).scan_top_k
+        walk(database[rows], allowed[rows], asked, keys, tallies)
+        return best_of(keys)
+
+    n_threads = thread_count(n_jobs, len(queries) * database.nbytes > _INLINE_BYTES)
+    return scan_in_parallel(scan, (len(queries), len(database)), k, np.int32, n_threads, allowed)
+
+
+def hamming_radius_search(
+    database_codes: ArrayLike, query_codes: ArrayLike, radius: int, *, n_jobs: int | None = None
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """All database codes at a distance of at most `radius`, ordered by distance, then id.
+
+    Returns a list of int32 distances and a list of int64 ids, with one array for each query.
+    """
+    database, queries = check_code_pair(database_codes, query_codes)
+    radius = min(check_integer("radius", radius, 0), 8 * database.shape[1])
+
+    def scan(group: slice) -> list[np.ndarray]:
+        hits = popcount_scan.scan_radius(database, queries[group], radius)
+        hits = hits[np.lexsort((hits[:, 1], hits[:, 0]))]  # stable, so ids stay ascending
+        return np.split(hits, np.searchsorted(hits[:, 0], np.arange(1, group.stop - group.start)))
+
+    groups = spans(len(queries), min(64, ceil_div(len(queries), thread_count(n_jobs))))
+    found = [hits for group in thread_map(scan, groups, n_jobs) for hits in group]
+    return [hits[:, 1].astype(np.int32) for hits in found], [hits[:, 2].copy() for hits in found]
+
+
+def hamming_scorer(codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from one packed code to its (n,) int32 distances from `codes`."""
+    words = np.ascontiguousarray(as_words(codes).T)
+
+    def distances_from(code: np.ndarray) -> np.ndarray:
+        distances = np.empty(len(codes), np.int32)
+        popcount_scan.all_distances(words, as_words(code[None])[0], distances)
+        return distances
+
+    return distances_from

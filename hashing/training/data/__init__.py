@@ -1,0 +1,1 @@
+"""The rows that training reads: samples, blocks, stores and surveys."""

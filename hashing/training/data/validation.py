@@ -1,0 +1,116 @@
+"""Validation precision: how many true neighbours the codes find, on a bounded sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hashing.codec import Affine, Codec
+from hashing.rows import Collection, Metric, Rows
+from hashing.rows.chunked import blank_rows, take_rows
+from hashing.runtime.spans import spans
+from hashing.search.exact.euclidean import nearest_rows
+from hashing.search.exact.nearest import nearest_with_ties
+from hashing.search.hamming.precision import hamming_precisions
+from hashing.training.data.features import Features
+from hashing.training.data.sampling import sample_rows
+from hashing.training.data.true_neighbors import true_neighbors
+
+DATABASE_ROWS = 20_000
+_ALL_VARIANCE = 0.9999
+_QUERY_VALUES = 2**23  # held at once
+_FEWEST_NEIGHBORS = 10
+_SCORE_QUERIES = 1000
+_SCORE_NEIGHBORS = 100
+
+
+def neighbors_in_sample(n_neighbors: int, n_sampled: int, n_given: int) -> int:
+    """How many rows of a sample cover the same region as `n_neighbors` rows of the whole."""
+    scaled = max(round(n_neighbors * n_sampled / n_given), min(n_neighbors, _FEWEST_NEIGHBORS))
+    return max(1, min(scaled, n_sampled // 4))
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Queries, a database, and each query's true neighbours in it.
+
+    `own` is each query's own row in the database, which never counts as a result, or −1.
+    """
+
+    database: np.ndarray
+    queries: np.ndarray
+    own: np.ndarray
+    truth: np.ndarray
+    n_jobs: int | None
+
+    @classmethod
+    def of(
+        cls,
+        features: Features,
+        rows: np.ndarray,
+        read_queries: Callable[[slice], np.ndarray],
+        own: np.ndarray,
+        k: int,
+        n_jobs: int | None,
+    ) -> "Validation":
+        """With the sorted training rows `rows` as the database; queries are read standardised."""
+        database, projected, truth = features.of_training_rows(rows), [], []
+        for group in spans(len(own), _QUERY_VALUES // features.data.width):
+            queries = read_queries(group)
+            projected.append(queries @ features.basis)
+            if features.variances.sum() > _ALL_VARIANCE:
+                truth.append(nearest_rows(database, projected[-1], k, own[group], n_jobs))
+            else:
+                truth.append(true_neighbors(features.data, rows, queries, own[group], k, n_jobs))
+        return cls(database, np.vstack(projected), own, np.vstack(truth), n_jobs)
+
+    def precisions(self, encoder: Affine) -> np.ndarray:
+        """One for each query."""
+        codes, asked = (np.packbits(encoder.bits(x), axis=1) for x in (self.database, self.queries))
+        return hamming_precisions(codes, asked, self.truth, self.own, self.n_jobs)
+
+
+def sample_validation(
+    features: Features,
+    queries: int | Collection,
+    n_neighbors: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> Validation:
+    """Against a sample of the training rows, query so many of them, or the user's own vectors."""
+    data = features.data
+    rows = sample_rows(data.n_rows, DATABASE_ROWS, rng)
+    k = neighbors_in_sample(n_neighbors, len(rows), data.n_given)
+    if isinstance(queries, Collection):
+        usable = without_blanks(queries, data.standardiser.metric, "validation")
+        read, own = partial(data.standardiser.read, usable), np.full(len(usable), -1)
+        return Validation.of(features, rows, read, own, k, n_jobs)
+    own = sample_rows(len(rows), queries, rng)
+    return Validation.of(
+        features, rows, lambda group: data.standardised(rows[own[group]]), own, k, n_jobs
+    )
+
+
+def without_blanks(rows: Collection, metric: Metric, name: str) -> Collection:
+    """No row is nearer to a blank one than any other."""
+    blanks = blank_rows(rows, metric)
+    if len(blanks) == len(rows):
+        raise ValueError(f"every row of {name} is zero, and has no neighbours by cosine")
+    return rows.subset(np.delete(np.arange(len(rows)), blanks)) if len(blanks) else rows
+
+
+def precision_among(given: Rows, codec: Codec, n_jobs: int | None) -> float:
+    """Of Hamming search by some rows for their true neighbours among the others."""
+    if len(given) < 2:
+        raise ValueError(f"too few rows: a score needs at least 2, but got {len(given)}")
+    rng = np.random.default_rng(0)
+    rows = take_rows(given, sample_rows(len(given), DATABASE_ROWS, rng))
+    if len(rows := without_blanks(rows, codec.metric, "X")) < 2:
+        raise ValueError("too few rows: a score needs at least 2 that are not zero")
+    own = sample_rows(len(rows), _SCORE_QUERIES, rng)
+    k = neighbors_in_sample(_SCORE_NEIGHBORS, len(rows), len(given))
+    nearest = nearest_with_ties(rows, rows.subset(own), k + 1, codec.metric, n_jobs)
+    truth = [found.ids[found.ids != row][:k] for found, row in zip(nearest, own, strict=True)]
+    codes = codec.encode(rows, n_jobs)
+    return float(hamming_precisions(codes, codes[own], np.array(truth), own, n_jobs).mean())
