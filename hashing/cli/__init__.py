@@ -1,6 +1,7 @@
 """The `hashing` command.
 
-Commands import NumPy and the rest only when they run, which keeps `--help` quick.
+Commands import NumPy and the rest only when they run, which keeps `--help` quick. The attributes
+of `hashing`, such as `hashing.io`, are imported on first use.
 """
 
 import atexit

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import hashing
 from hashing.cli.options import (
     IdsPath,
     IndexOutput,
@@ -43,15 +44,13 @@ def build(
     from hashing import build_index
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
-    from hashing.io import check_output
 
-    check_output(output, [*paths, ids])
+    hashing.io.check_output(output, [*paths, ids])
     vectors, began = open_vectors(paths, reading), perf_counter()
     distance, names = vectors.metric_or(metric), vectors.ids_or(ids)
     with connected(running) as client, bars() as progress:
-        rows = rows_for(client, vectors)
         built = build_index(
-            rows,
+            rows_for(client, vectors),
             n_bytes,
             distance,
             names,
@@ -83,11 +82,9 @@ def index(
     from hashing import BinaryIndex
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
-    from hashing.codec import read_model
-    from hashing.io import check_output
 
-    check_output(output, [model_path, *paths, ids])
-    model = read_model(model_path)
+    hashing.io.check_output(output, [model_path, *paths, ids])
+    model = hashing.codec.read_model(model_path)
     vectors = open_vectors(paths, reading, schema=model.codec_.schema)
     if vectors.rows.feature_names:  # queries must match them, even if the model has none
         model = model.with_feature_names(vectors.rows.feature_names)

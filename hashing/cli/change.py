@@ -3,26 +3,22 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import hashing
 from hashing.cli.options import IdsPath, IndexPath, Reading, Running, VectorPaths
 from hashing.cli.terminal import bars, tell
 
-if TYPE_CHECKING:
-    from hashing import BinaryIndex
-
 
 @contextmanager
-def _saved_back(path: Path) -> Iterator["BinaryIndex"]:
-    from hashing import BinaryIndex
-    from hashing.io import check_output
+def _saved_back(path: Path) -> Iterator["hashing.BinaryIndex"]:
     from hashing.io.storage.lock import changing
 
-    check_output(path)
+    hashing.io.check_output(path)
     with changing(path, lambda: tell(f"Waiting for another command that is changing {path}")):
-        index = BinaryIndex.load(path)  # not mapped, or damage would get a new checksum
+        index = hashing.BinaryIndex.load(path)  # not mapped, or damage would get a new checksum
         yield index
         index.save(path)
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hashing.cli.cluster import rows_for
-from hashing.cli.inputs import check_table, note, open_vectors, part_reader
+from hashing.cli.inputs import check_table, open_vectors, part_reader
 from hashing.cli.options import Reading
+from hashing.cli.terminal import note
 from hashing.codec import Codec
 from hashing.io import atomic_write, check_codes_path, write_codes
 from hashing.io.writers.code_tables import Coded, write_copy_csv, write_json_lines, write_parquet
@@ -39,15 +40,8 @@ class CodeStream:
     n_rows: int = 0
     """How many have been coded so far."""
 
-    def blocks(
-        self, paths: Sequence[Path], reading: Reading, client: "Client | None"
-    ) -> Iterator[Coded]:
+    def local(self, paths: Sequence[Path], reading: Reading) -> Iterator[Coded]:
         """Codes and ids in row order."""
-        return (
-            self._local(paths, reading) if client is None else self._remote(paths, reading, client)
-        )
-
-    def _local(self, paths: Sequence[Path], reading: Reading) -> Iterator[Coded]:
         noted: set[tuple[str, ...]] = set()
         for file in part_reader(reading, "train", self.codec.schema).stream(paths):
             check_table(file.part.path, file.first, self.codec.schema, noted)
@@ -59,7 +53,8 @@ class CodeStream:
                     codes = self.codec.encode(rows.window(span), self.n_jobs)
                     yield self._counted(codes, block.ids, span.start, total)
 
-    def _remote(self, paths: Sequence[Path], reading: Reading, client: "Client") -> Iterator[Coded]:
+    def remote(self, paths: Sequence[Path], reading: Reading, client: "Client") -> Iterator[Coded]:
+        """The same, coded by the workers."""
         vectors = open_vectors(paths, reading, schema=self.codec.schema)
         lazy = self.codec.encode(rows_for(client, vectors), self.n_jobs)
         for group in spans(lazy.numblocks[0], 2 * sum(client.nthreads().values())):

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import hashing
 from hashing.cli.terminal import bars, print_table
 
 if TYPE_CHECKING:
     import numpy as np
 
     from hashing.evaluation import GroundTruth
-    from hashing.models import NeighborRefiner
 
 _QUERIES = 300
 _NEIGHBORS = 20
@@ -25,9 +25,6 @@ def demo(
     import numpy as np
     from sklearn.datasets import load_digits
 
-    from hashing import BinaryIndex
-    from hashing.evaluation import exact_neighbors
-
     digits = load_digits()
     order = np.random.default_rng(seed).permutation(len(digits.data))
     queries, base = np.split(digits.data[order], [_QUERIES])
@@ -35,12 +32,12 @@ def demo(
     print(f"{len(base):,} handwritten digits of 64 pixels, and {_QUERIES} new ones as queries.")
     print(f"precision@{_NEIGHBORS} is the share of a query's true neighbours that a search finds.")
     print("The first run also compiles the kernels, which takes a minute or two.", flush=True)
-    truth = exact_neighbors(base, queries, _NEIGHBORS)
+    truth = hashing.evaluation.exact_neighbors(base, queries, _NEIGHBORS)
     _compare_indexes(base, queries, truth, seed)
     refiner = _compare_models(base, queries, truth, bits, seed)
 
     shown = np.unique(query_labels, return_index=True)[1][:3]
-    distances, ids = BinaryIndex(refiner).add(base).search(queries[shown], k=8)
+    distances, ids = hashing.BinaryIndex(refiner).add(base).search(queries[shown], k=8)
     print()
     for query, code in enumerate(refiner.encode(queries[shown])):
         print(
@@ -52,14 +49,13 @@ def demo(
 def _compare_indexes(
     base: "np.ndarray", queries: "np.ndarray", truth: "GroundTruth", seed: int
 ) -> None:
-    from hashing import build_index
     from hashing.evaluation import score_results
 
     print("\nbuild_index, for the most neighbours per byte:", flush=True)
     rows = []
     with bars() as progress:
         for n_bytes in _INDEX_BYTES:
-            index = build_index(base, n_bytes, random_state=seed, progress=progress)
+            index = hashing.build_index(base, n_bytes, random_state=seed, progress=progress)
             found = [index.search(queries, _NEIGHBORS, rerank=each)[1] for each in (None, base)]
             rows.append((f"{n_bytes} bytes", *(f"{score_results(f, truth)[0]:.3f}" for f in found)))
     print_table(("code", f"precision@{_NEIGHBORS}", "with re-ranking"), rows)
@@ -67,7 +63,7 @@ def _compare_indexes(
 
 def _compare_models(
     base: "np.ndarray", queries: "np.ndarray", truth: "GroundTruth", bits: int, seed: int
-) -> "NeighborRefiner":
+) -> "hashing.NeighborRefiner":
     from hashing import ITQ, LSH, BinaryAutoencoder, NeighborRefiner
     from hashing.evaluation import evaluate
 

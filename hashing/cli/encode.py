@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import hashing
 from hashing.cli.options import IdsPath, ModelPath, Reading, Running, VectorPaths
 from hashing.cli.terminal import bars, note_ignored, tell
 
@@ -42,16 +43,17 @@ def encode(
     from hashing.cli.cluster import connected
     from hashing.cli.code_stream import CodeStream, output_writer
     from hashing.cli.inputs import read_id_file
-    from hashing.codec import read_model
-    from hashing.io import check_output
 
-    check_output(output, [model_path, *paths, ids])
-    codec = read_model(model_path).codec_
+    hashing.io.check_output(output, [model_path, *paths, ids])
+    codec = hashing.codec.read_model(model_path).codec_
     write, holds_ids = output_writer(output, export.value, codec.n_bits)
     note_ignored("--ids", ids, "an output that can hold them", holds_ids)
     with connected(running) as client, bars() as progress:
         stream = CodeStream(codec, running.jobs, progress)
-        blocks = stream.blocks(paths, reading, client)
+        if client is None:
+            blocks = stream.local(paths, reading)
+        else:
+            blocks = stream.remote(paths, reading, client)
         if holds_ids:
             blocks = stream.with_ids(blocks, read_id_file(ids, reading.encoding) if ids else None)
         write(blocks)

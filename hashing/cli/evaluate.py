@@ -6,14 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hashing.cli.options import (
-    AsJson,
-    Ranking,
-    Reading,
-    Running,
-    explained,
-)
-from hashing.cli.terminal import bars, note_ignored, print_json, print_table, tell
+import hashing
+from hashing.cli.options import AsJson, Ranking, Reading, Running, explained
+from hashing.cli.terminal import bars, note, note_ignored, print_json, print_table
 
 if TYPE_CHECKING:
     from hashing import BinaryIndex
@@ -43,7 +38,6 @@ class Answers:
         """What the user supplies, if anything."""
         from hashing.cli.ground_truth import true_rows
         from hashing.evaluation import GroundTruth
-        from hashing.io import read_labels
         from hashing.io.errors import advising_only
 
         key, base, path = self.ground_truth_key, self.ground_truth_base, self.ground_truth
@@ -56,7 +50,7 @@ class Answers:
                     "or --neighbors"
                 )
             with advising_only():
-                labels = [read_labels(path) for path in (self.base_labels, self.query_labels)]
+                labels = list(map(hashing.io.read_labels, (self.base_labels, self.query_labels)))
             return GroundTruth.from_labels(*labels)
         if path is None:
             return None
@@ -92,9 +86,8 @@ def _print_probes(probes: list["Probing"], k: int) -> None:
         )
         for each in probes
     ]
-    if rows:
-        print()
-        print_table(("n_probe", f"recall@{k}", "queries/s", "re-ranked", "queries/s"), rows)
+    print()
+    print_table(("n_probe", f"recall@{k}", "queries/s", "re-ranked", "queries/s"), rows)
 
 
 def _to_score(
@@ -106,23 +99,19 @@ def _to_score(
     if isinstance(saved, SavedModel) or not isinstance(saved.origin, SavedModel):
         return saved
     if saved.n_added != n_rows:
-        tell(
-            f"note: the index has {saved.n_added:,} rows, so its model is scored on your {n_rows:,}"
-        )
+        note(f"the index has {saved.n_added:,} rows, so its model is scored on your {n_rows:,}")
     return saved.origin if ranking_given or saved.n_added != n_rows else saved
 
 
 def _setting(model: "SavedModel | BinaryIndex", ranking: Ranking | None) -> dict[str, object]:
-    from hashing.codec import SavedModel
-
-    if isinstance(model, SavedModel):
+    if isinstance(model, hashing.codec.SavedModel):
         return {
             "model": model.class_name,
             "n_bits": model.codec_.n_bits,
             "metric": model.codec_.metric.name,
             "ranking": (ranking or Ranking.hamming).value,
         }
-    if isinstance(model.origin, SavedModel):
+    if isinstance(model.origin, hashing.codec.SavedModel):
         return {**_setting(model.origin, None), "ranking": model.ranking}
     return {
         "n_bits": 8 * model.n_bytes,
@@ -164,11 +153,10 @@ def evaluate(
     from hashing.evaluation.plots import check_plot_path
     from hashing.evaluation.report import live_rows
     from hashing.index.opening import read_saved
-    from hashing.io import check_output
 
     if plot is not None:
         files = (answers.ground_truth, answers.base_labels, answers.query_labels)
-        check_output(plot, [model_path, *base, queries, *files])
+        hashing.io.check_output(plot, [model_path, *base, queries, *files])
         check_plot_path(plot)
     saved = read_saved(model_path)
     schema = (saved.ranker if isinstance(saved, BinaryIndex) else saved.codec_).schema
@@ -212,6 +200,7 @@ def evaluate(
         print_json({**setting, **report.as_dict(), **curve})
     else:
         print_table(("", ""), [*setting.items(), *_rows_of(report)])
-        _print_probes(probes, k)
+        if probes:
+            _print_probes(probes, k)
     if plot is not None:
         evaluation.plot_report(report, plot, f"{model_path.name}: {setting['n_bits']} bits")

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import hashing
 from hashing.cli.terminal import bars, tell
 
 
@@ -15,8 +16,6 @@ def fetch(
     folder: Annotated[Path, typer.Option(help="Where data sets are kept.")] = Path("data"),
 ) -> None:
     """Download a public data set, unless it is already there."""
-    from hashing.io import fetch_dataset
-
     with bars() as progress:
-        dataset = fetch_dataset(name, folder, progress=progress)
+        dataset = hashing.io.fetch_dataset(name, folder, progress=progress)
     tell(f"{name} is in {folder}: {len(dataset.base):,} rows and {len(dataset.queries):,} queries")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hashing.cli.inputs import VectorFiles
-from hashing.cli.terminal import tell
+from hashing.cli.terminal import note
 from hashing.io import FormatError
 from hashing.io.ground_truth import NeighborLists, read_neighbor_lists
 from hashing.rows import as_metric
@@ -36,10 +36,10 @@ def true_rows(
     best = int(scores[:, : len(readings)].mean(axis=0).argmin())
     name, rows = list(readings.items())[best]
     if name == "ids" or len(readings) > 1:
-        tell(f"note: {path}: the neighbours are read as {name} of the database")
+        note(f"{path}: the neighbours are read as {name} of the database")
     if (scores[:, len(readings) :] < scores[:, [best]]).mean() > _CHANCE:
-        tell(
-            f"note: {path}: by {metric} distance its neighbours are hardly nearer than random "
+        note(
+            f"{path}: by {metric} distance its neighbours are hardly nearer than random "
             "rows; is it for these files, in this order?"
         )
     return rows

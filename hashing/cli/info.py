@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import hashing
 from hashing.cli.options import AsJson, Reading
 from hashing.cli.terminal import print_json, print_table
 
@@ -42,9 +43,7 @@ def _about_model(model: "SavedModel") -> dict[str, object]:
 
 
 def _about_coder(coder: "Coder") -> dict[str, object]:
-    from hashing.codec import CellCodec, SavedModel
-
-    if isinstance(coder, CellCodec):
+    if isinstance(coder, hashing.codec.CellCodec):
         return {
             "n_cells": len(coder.centres),
             "n_decoders": len(coder.decoders),
@@ -52,13 +51,12 @@ def _about_coder(coder: "Coder") -> dict[str, object]:
             "metric": coder.standardiser.metric.name,
             "model_bytes": sum(array.nbytes for array in coder.describe()[1].values()),
         }
-    return _about_model(coder) if isinstance(coder, SavedModel) else {}
+    return _about_model(coder) if isinstance(coder, hashing.codec.SavedModel) else {}
 
 
 def _about_saved(path: Path) -> dict[str, object]:
     import numpy as np
 
-    from hashing.index import BinaryIndex
     from hashing.index.opening import read_saved
     from hashing.io.storage.archive import damage_reported
 
@@ -66,7 +64,7 @@ def _about_saved(path: Path) -> dict[str, object]:
     with np.load(path) as arrays:
         version = int(arrays["format_version"])
     with damage_reported(path):
-        if not isinstance(saved, BinaryIndex):
+        if not isinstance(saved, hashing.BinaryIndex):
             return {"kind": "model", "format_version": version, **_about_model(saved)}
         return {
             "kind": "index",

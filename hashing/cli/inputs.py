@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+import hashing
 from hashing.cli.options import Metric, Reading
-from hashing.cli.terminal import tell
+from hashing.cli.terminal import note
 from hashing.io import Table, read_ids
 from hashing.io.errors import advising_only, listing
 from hashing.io.parts import Part, PartReader, joined_ids
@@ -17,9 +17,6 @@ from hashing.io.tables.keys import ArraySelector
 from hashing.io.tables.tabular import ReadOptions
 from hashing.io.text.options import TextOptions
 from hashing.rows import METRICS, Collection, Schema
-
-if TYPE_CHECKING:
-    from hashing import BinaryIndex
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,20}")
 
@@ -61,10 +58,6 @@ class VectorFiles:
         if len(ids) != len(self.rows):
             raise ValueError(f"{path} has {len(ids)} ids, but there are {len(self.rows)} vectors")
         return ids
-
-
-def note(message: str) -> None:
-    tell(f"note: {message}")
 
 
 def part_reader(reading: Reading, default_key: str, schema: Schema | None) -> PartReader:
@@ -119,7 +112,7 @@ def read_id_file(path: Path, encoding: str | None) -> np.ndarray:
         return read_ids(path, encoding=encoding)
 
 
-def as_ids_of(index: "BinaryIndex", texts: Iterable[str]) -> np.ndarray:
+def as_ids_of(index: "hashing.BinaryIndex", texts: Iterable[str]) -> np.ndarray:
     """Ids as files and arguments give them, as integers unless the index has text."""
     ids = np.array(list(texts), object)
     if index.id_kind == "text":

@@ -14,6 +14,7 @@ import typer
 from hashing.cli.options import IndexPath, Reading, Running
 from hashing.cli.terminal import bars, note_ignored
 from hashing.runtime.progress import Progress
+from hashing.runtime.spans import spans
 
 _BATCH_QUERIES = 1024
 _VERIFIED_BYTES = 2**26  # the checksums of a file this small take no time to speak of
@@ -75,7 +76,6 @@ def search(
     from hashing.index.distributed import answers_from_workers
     from hashing.io import check_output, check_results_path, write_results
     from hashing.io.storage.archive import verify_checksums
-    from hashing.runtime.spans import spans
 
     form = output_format.value if output_format else None
     if output is not None:

@@ -19,10 +19,14 @@ def tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def note(message: object) -> None:
+    tell(f"note: {message}")
+
+
 def note_ignored(flag: str, is_given: object, needs: str, is_met: object) -> None:
     """Say so if a flag was given without what it needs to have any effect."""
     if is_given and not is_met:
-        tell(f"note: {flag} is ignored, since it needs {needs}")
+        note(f"{flag} is ignored, since it needs {needs}")
 
 
 def bars(wanted: bool = True) -> AbstractContextManager[Progress]:
@@ -65,7 +69,7 @@ def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**values: Any) -> None:
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: tell(f"note: {message}")
+                warnings.showwarning = lambda message, *_, **__: note(message)
                 command(**values)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as `head`, has all it wants

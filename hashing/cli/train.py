@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+import hashing
 from hashing.cli.options import MetricOption, Reading, Running, VectorPaths, explained
 from hashing.cli.terminal import bars, note_ignored, tell
 
@@ -72,18 +73,16 @@ def train(
     running: Running,
 ) -> None:
     """Train a model on vectors."""
-    import hashing
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
-    from hashing.io import check_output
 
     inputs, sizes = [*paths, *(queries or ())], _layer_sizes(hidden)
-    check_output(output, inputs)
+    hashing.io.check_output(output, inputs)
     if (sizes or queries) and not refine:
         raise ValueError(f"{'--hidden' if sizes else '--queries'} needs --refine")
     note_ignored("--query-key", query_key, "--queries", queries)
     if checkpoint is not None:
-        check_output(checkpoint, inputs)
+        hashing.io.check_output(checkpoint, inputs)
         if checkpoint.resolve() == output.resolve():
             raise ValueError(f"{output} cannot be both the checkpoint and the model")
         if method not in (Method.ba, Method.bfa):
@@ -92,14 +91,9 @@ def train(
     common: dict[str, Any] = {"random_state": seed, "n_jobs": running.jobs}
     distance = vectors.metric_or(metric)
     model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **limit, **common)
-    if hasattr(model, "n_neighbors"):
+    if has_neighbors := hasattr(model, "n_neighbors"):
         model.set_params(n_neighbors=neighbors)
-    note_ignored(
-        "--neighbors",
-        neighbors != 100,
-        "--refine, ba or bfa",
-        refine or hasattr(model, "n_neighbors"),
-    )
+    note_ignored("--neighbors", neighbors != 100, "--refine, ba or bfa", refine or has_neighbors)
     given = {}
     if queries:
         options = replace(reading, key=query_key)

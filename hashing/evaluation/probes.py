@@ -57,8 +57,7 @@ def probe_curve(
     measure(1, rerank)  # loads the kernels
     curve = []
     for done, n_probe in enumerate(n_probes, 1):
-        exact_recall, exact_speed = (None, None) if rerank is None else measure(n_probe, rerank)
-        recall, speed = measure(n_probe, None)
-        curve.append(Probing(n_probe, recall, speed, exact_recall, exact_speed))
+        reranked = (None, None) if rerank is None else measure(n_probe, rerank)
+        curve.append(Probing(n_probe, *measure(n_probe, None), *reranked))
         progress("Probing", done, len(n_probes))
     return curve

@@ -72,21 +72,19 @@ def encode_and_measure(
     return _combined([part for _, part in parts])
 
 
-def _measure_stored(
-    ranker: Ranker[Stored], stored: Stored, first_row: int, block: slice, standardised: np.ndarray
-) -> ErrorSums:
-    own = stored.take(np.arange(block.start, block.stop) + first_row)
-    return ErrorSums.of(standardised, ranker.decode(own))
-
-
 def measure_stored(
     ranker: Ranker[Stored], stored: Stored, rows: Rows, n_jobs: int | None, progress: Progress
 ) -> ErrorSums:
     """The error of an index's own codes for `rows`, which `check_same_rows` has passed."""
+
+    def measure(first_row: int, block: slice, standardised: np.ndarray) -> ErrorSums:
+        own = stored.take(np.arange(block.start, block.stop) + first_row)
+        return ErrorSums.of(standardised, ranker.decode(own))
+
     sums = []
     for first_row, part in local_parts(rows):
-        measure = partial(_measure_stored, ranker, stored, first_row)
-        sums += map_blocks(measure, part, ranker.standardiser, ranker.block_rows, n_jobs, progress)
+        of_part = partial(measure, first_row)
+        sums += map_blocks(of_part, part, ranker.standardiser, ranker.block_rows, n_jobs, progress)
     return reduce(add, sums)
 
 

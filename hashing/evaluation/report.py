@@ -80,14 +80,16 @@ class Report:
 def _score_ranking(
     scores_of: Callable[[int], np.ndarray],
     shape: tuple[int, int],
-    n_radii: int,
     truth: GroundTruth,
     k: int,
     recall_at: Sequence[int],
     n_jobs: int | None,
     progress: Progress = silent,
-) -> tuple[Report, np.ndarray]:
-    """Also the share of queries with no result at each radius. `n_radii` is 0 for real scores."""
+    n_radii: int = 0,
+    radius: int = 0,
+) -> Report:
+    """`n_radii` is the number of possible Hamming distances, and 0 for real scores."""
+    reach = min(check_integer("radius", radius, 0), n_radii - 1) if n_radii else None
     n_queries, n_rows = shape
     if shape != (len(truth.relevant), truth.n_database):
         raise ValueError(
@@ -135,15 +137,17 @@ def _score_ranking(
     curves = {"n_results": sizes.tolist(), **{name: means[name].tolist() for name in names}}
     at = int(np.searchsorted(sizes, k))
     recalls = dict(zip(depths.tolist(), means["nearest"].tolist(), strict=False))
-    report = Report(
-        k,
-        curves["precision"][at],
-        curves["recall"][at],
-        float(means["average"]),
-        recalls,
-        curves=curves,
+    precision, recall = curves["precision"][at], curves["recall"][at]
+    report = Report(k, precision, recall, float(means["average"]), recalls, curves=curves)
+    if reach is None:
+        return report
+    return replace(
+        report,
+        radius=radius,
+        radius_precision=curves["radius_precision"][reach],
+        radius_recall=curves["radius_recall"][reach],
+        radius_empty=float(means["empty"][reach]),
     )
-    return report, means["empty"]
 
 
 def evaluate_distances(
@@ -160,7 +164,7 @@ def evaluate_distances(
     def scores_of(query: int) -> np.ndarray:
         return rows.read(slice(query, query + 1))[0].astype(np.float64)
 
-    return _score_ranking(scores_of, rows.shape, 0, truth, k, recall_at, n_jobs)[0]
+    return _score_ranking(scores_of, rows.shape, truth, k, recall_at, n_jobs)
 
 
 def evaluate_codes(
@@ -177,41 +181,15 @@ def evaluate_codes(
     """Score Hamming search over packed codes from any source."""
     database, _ = check_code_pair(database_codes, query_codes)
     queries, scorer = check_codes("query_codes", query_codes), hamming_scorer(database)
-    return _score_hamming(
-        lambda query: scorer(queries[query]),
-        len(queries),
-        database,
-        truth,
-        k,
-        radius,
-        recall_at,
-        n_jobs,
-        progress,
-    )
 
+    def scores_of(query: int) -> np.ndarray:
+        return scorer(queries[query])
 
-def _score_hamming(
-    scores_of: Callable[[int], np.ndarray],
-    n_queries: int,
-    database: np.ndarray,
-    truth: GroundTruth,
-    k: int,
-    radius: int,
-    recall_at: Sequence[int],
-    n_jobs: int | None,
-    progress: Progress,
-) -> Report:
-    n_radii, shape = 8 * database.shape[1] + 1, (n_queries, len(database))
-    at = min(check_integer("radius", radius, 0), n_radii - 1)
-    report, empty = _score_ranking(scores_of, shape, n_radii, truth, k, recall_at, n_jobs, progress)
-    return replace(
-        report,
-        radius=radius,
-        radius_precision=report.curves["radius_precision"][at],
-        radius_recall=report.curves["radius_recall"][at],
-        radius_empty=float(empty[at]),
-        effective_bits=effective_bits(database),
+    shape, n_radii = (len(queries), len(database)), 8 * database.shape[1] + 1
+    report = _score_ranking(
+        scores_of, shape, truth, k, recall_at, n_jobs, progress, n_radii, radius
     )
+    return replace(report, effective_bits=effective_bits(database))
 
 
 def _scorer(
@@ -290,15 +268,11 @@ def evaluate(
         metric = ranker.standardiser.metric.name
         truth = exact_neighbors(rows, asked, k, metric, n_jobs=n_jobs, progress=progress)
     scores_of, shape = _scorer(ranker, stored, rows, asked, n_jobs), (len(asked), len(rows))
-    if isinstance(ranker, HammingRanker):  # whole distances also have radii
-        report = _score_hamming(
-            scores_of, len(asked), stored.packed(), truth, k, radius, recall_at, n_jobs, progress
-        )
-    else:
-        report, _ = _score_ranking(scores_of, shape, 0, truth, k, recall_at, n_jobs, progress)
-        report = replace(report, effective_bits=effective_bits(stored.packed()))
+    codes = stored.packed()
+    n_radii = 8 * codes.shape[1] + 1 if isinstance(ranker, HammingRanker) else 0
     return replace(
-        report,
+        _score_ranking(scores_of, shape, truth, k, recall_at, n_jobs, progress, n_radii, radius),
+        effective_bits=effective_bits(codes),
         reconstruction_error=sums.mean_error(ranker.standardiser.scale),
         relative_reconstruction_error=sums.relative_error(),
     )

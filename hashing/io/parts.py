@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.io.errors import EmptyFileError, FormatError, listing, option
+from hashing.io.errors import EmptyFileError, FormatError, listing, option, refusals_naming
 from hashing.io.readers.blocks import STREAMED_FORMATS, read_blocks
 from hashing.io.shards import list_shards
-from hashing.io.source import opened
+from hashing.io.source import Source
 from hashing.io.storage.spool import Spool
 from hashing.io.tables.table import Table, take_columns, text_array
 from hashing.io.tables.tabular import ReadOptions
@@ -94,11 +94,12 @@ class PartReader:
         self.note(f"{folder}: read {len(read)} file{'s' * (len(read) > 1)}: {shown}{passed_over}")
 
     def _open(self, path: Path) -> OpenPart:
-        formats: list[str] = []
+        with refusals_naming(path):
+            source = Source(path, self.options.format)
+            is_streamed = source.format in STREAMED_FORMATS
 
         def as_stored() -> Iterator[Table]:
-            with opened(path, self.options.format) as source:
-                formats.append(source.format)
+            with refusals_naming(path):
                 yield from read_blocks(source, self.options)
 
         rest = as_stored()
@@ -112,9 +113,7 @@ class PartReader:
 
         first = matched(head)
         blocks = chain([first], map(matched, rest))
-        return OpenPart(
-            Part(path, self.options, order), first, blocks, formats[0] in STREAMED_FORMATS
-        )
+        return OpenPart(Part(path, self.options, order), first, blocks, is_streamed)
 
     def _order(self, path: Path, given: tuple[str, ...] | None) -> tuple[int, ...] | None:
         """Where a file has each of the wanted columns, or None to go by position."""

@@ -101,11 +101,9 @@ class Source:
     def content(self) -> bytes | mmap.mmap:
         """All of it, mapped if it can be."""
         with self.open() as file:
-            return (
-                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                if self.mappable
-                else file.read()
-            )
+            if self.mappable:
+                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return file.read()
 
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
         """Say what was skipped or assumed while reading; of a special kind, only once."""

@@ -98,12 +98,8 @@ def read_table(
     return _read(path, ReadOptions(format, selector, columns, id_column, text))
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
-
-
 def _read(path: PathLike, options: ReadOptions) -> Table:
-    reader = PartReader(options, _warn)
+    reader = PartReader(options, warnings.warn)
     parts, tables = zip(*reader.read([Path(path)]), strict=True)
     for part, table in zip(parts, tables, strict=True):
         if (found := table.vectors.shape[1]) != (width := tables[0].vectors.shape[1]):
@@ -120,7 +116,7 @@ def _read(path: PathLike, options: ReadOptions) -> Table:
         vectors = stacked(b.astype(dtype, copy=False) for m in matrices for b in dense_blocks(m))
     return Table(
         vectors,
-        joined_ids(tables, _warn) if options.with_ids else None,
+        joined_ids(tables, warnings.warn) if options.with_ids else None,
         tuple(dict.fromkeys(name for table in tables for name in table.left_out)),
         next(iter(metrics), None),
         reader.names,

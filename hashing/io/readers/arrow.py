@@ -2,7 +2,6 @@
 
 import mmap
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from hashing.io.errors import library_errors
@@ -14,8 +13,7 @@ if TYPE_CHECKING:
     from pyarrow import RecordBatch, Schema
 
 
-@contextmanager
-def open_arrow(source: Source) -> Iterator[ArrowRecords]:
+def open_arrow(source: Source) -> ArrowRecords:
     arrow = require("pyarrow", "parquet", f"Reading {source.path}")
     content = source.content()
 
@@ -41,4 +39,4 @@ def open_arrow(source: Source) -> Iterator[ArrowRecords]:
 
     with library_errors("Arrow"):
         schema = stored()[0]
-    yield ArrowRecords("Arrow", schema, batches, lambda: sum(map(len, stored()[1])))
+    return ArrowRecords("Arrow", schema, batches, lambda: sum(map(len, stored()[1])))

@@ -1,30 +1,38 @@
 """One file of vectors in any format, a block of rows at a time."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 
 from hashing.io.errors import option
 from hashing.io.readers.arrays import as_rows, read_binary
 from hashing.io.readers.arrow import open_arrow
-from hashing.io.readers.json_records import open_json
+from hashing.io.readers.json_records import JsonRecords
 from hashing.io.readers.parquet import open_parquet
 from hashing.io.readers.word2vec import read_word2vec
 from hashing.io.source import Source
 from hashing.io.tables.table import Table, take_columns
 from hashing.io.tables.tabular import ReadOptions, Records, read_records
-from hashing.io.text.reader import open_table
+from hashing.io.text.decoding import open_lines, open_text
+from hashing.io.text.reader import TextRecords
 
 TABLE_FORMATS = ("text", "json", "parquet", "arrow")
 STREAMED_FORMATS = (*TABLE_FORMATS, "word2vec")
 """The others come as one block, which may be mapped or sparse."""
 
 
-def _records(source: Source, options: ReadOptions) -> AbstractContextManager[Records]:
+@contextmanager
+def _records(source: Source, options: ReadOptions) -> Iterator[Records]:
     if source.format == "text":
-        return open_table(source, options.text)
-    if source.format == "json":
-        return open_json(source, options.selector, options.text.encoding)
-    return open_parquet(source) if source.format == "parquet" else open_arrow(source)
+        with open_lines(source, options.text.encoding) as lines:
+            yield TextRecords(source, lines, options.text)
+    elif source.format == "json":
+        with open_text(source, options.text.encoding) as text:
+            yield JsonRecords(text, options.selector, source.warn)
+    elif source.format == "parquet":
+        with open_parquet(source) as records:
+            yield records
+    else:
+        yield open_arrow(source)
 
 
 def read_blocks(source: Source, options: ReadOptions) -> Iterator[Table]:

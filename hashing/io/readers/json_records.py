@@ -1,20 +1,19 @@
 """JSON as records: one for each vector, however deep in an object the vectors lie."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from functools import partial
 from itertools import chain, islice
-from typing import TypeGuard
+from typing import IO, TypeGuard
 
 import numpy as np
 
 from hashing.io.errors import ContentError, NoRowsError
 from hashing.io.readers.json_values import Value, json_values
-from hashing.io.source import Source
 from hashing.io.tables.fields import SAMPLE_ROWS, Field, Lists
 from hashing.io.tables.keys import ArraySelector
 from hashing.io.tables.roles import Roles, is_id_name
 from hashing.io.tables.tabular import vector_field
-from hashing.io.text.decoding import open_text, readable, shown_cell
+from hashing.io.text.decoding import readable, shown_cell
 from hashing.io.text.list_cells import ListReader, list_lengths
 
 Path = tuple[str, ...]
@@ -26,21 +25,9 @@ _BARE = "vector"  # the key of a list that stands alone
 _REPLY_KEYS = {"object", "model", "usage", "created", "status_code", "request_id", "response_type"}
 
 
-@contextmanager
-def open_json(
-    source: Source, selector: ArraySelector, encoding: str | None
-) -> Iterator["JsonRecords"]:
-    with open_text(source, encoding) as text:
-        yield JsonRecords(json_values(text), selector, source.warn)
-
-
 class JsonRecords:
-    def __init__(
-        self,
-        values: Iterator[tuple[int, Value]],
-        selector: ArraySelector,
-        warn: Callable[[str], None],
-    ) -> None:
+    def __init__(self, text: IO[str], selector: ArraySelector, warn: Callable[[str], None]) -> None:
+        values = json_values(text)
         head = list(islice(values, SAMPLE_ROWS))
         if len(head) == 1 and selector.key is None:
             head = [(head[0][0], record) for record in _table_records(head[0][1], warn)]
@@ -66,7 +53,7 @@ class JsonRecords:
             lines, parts = [line for line, _ in block], []
             for name in (str(each.name) for each in chosen):
                 values = [row.get(name) for _, row in block]
-                read = readers[name].read if name in readers else _numbers(name)
+                read = readers[name].read if name in readers else partial(_numbers, name)
                 parts.append(read(values, lines))
             ids = id_name and [_id_text(line, row, id_name) for line, row in block]
             yield np.hstack(parts), ids or None
@@ -186,15 +173,12 @@ def _field(name: str, values: Sequence[Value]) -> Field:
     return Field(name, numeric, [str(value) for value in present])
 
 
-def _numbers(name: str) -> Callable[[Sequence[Value], Sequence[int]], np.ndarray]:
-    def read(values: Sequence[Value], lines: Sequence[int]) -> np.ndarray:
-        for value, line in zip(values, lines, strict=True):
-            if not isinstance(value, int | float) or not abs(value) < 1.8e308:
-                found = "missing" if value is None else f"{shown_cell(str(value))}, not a number"
-                raise ContentError(f"line {line}: the field {name!r} is {found}")
-        return np.array(values, np.float64)[:, None]
-
-    return read
+def _numbers(name: str, values: Sequence[Value], lines: Sequence[int]) -> np.ndarray:
+    for value, line in zip(values, lines, strict=True):
+        if not isinstance(value, int | float) or not abs(value) < 1.8e308:
+            found = "missing" if value is None else f"{shown_cell(str(value))}, not a number"
+            raise ContentError(f"line {line}: the field {name!r} is {found}")
+    return np.array(values, np.float64)[:, None]
 
 
 def _id_text(line: int, row: Row, name: str) -> str:

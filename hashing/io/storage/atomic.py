@@ -20,7 +20,6 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
     name = os.fspath(path)
     if not name or os.path.isdir(name) or name.endswith(("/", os.sep)):
         raise IsADirectoryError(errno.EISDIR, "The output must be a file, not a folder", name)
-    exists = os.path.exists(name)
     if os.path.isfile(name):
         for source in inputs:
             if source is not None and _is_part_of(name, source):
@@ -28,7 +27,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
                     f"{name}: the output would overwrite the input {os.fspath(source)}; "
                     "choose another path"
                 )
-    if exists and not os.access(name, os.W_OK):
+    if os.path.exists(name) and not os.access(name, os.W_OK):
         raise PermissionError(errno.EACCES, "The output file is write-protected", name)
     if is_stream(name):
         return
@@ -98,12 +97,9 @@ def _scratch_name(target: Path) -> Path:
 
 def _open_unnamed(folder: Path) -> BinaryIO | None:
     """Open a file without a name, which the system discards even if the process is killed."""
-    flag = getattr(os, "O_TMPFILE", None)
-    if flag is None:
-        return None
     try:
-        return open(os.open(folder, flag | os.O_RDWR, 0o666), "w+b")
-    except OSError:
+        return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
+    except (AttributeError, OSError):  # only Linux has the flag, and not on every disk
         return None
 
 

@@ -140,23 +140,23 @@ def _check_features(
     fields: Sequence[Field], features: list[int], has_ids: bool, warn: Callable[[str], None]
 ) -> None:
     odd, first = _odd_ones_out(fields, features), fields[features[0]]
+    unique = [
+        i for i in odd if fields[i].is_distinct and len(fields[i].cells) >= _ROWS_THAT_SHOW_IDS
+    ]
     is_like_next = first.stem is not None and first.stem == fields[features[1]].stem
     for i in odd if features[0] or is_like_next or 0 in odd else [0, *odd]:
         cells = fields[i].cells
         is_counter = len(cells) >= ROWS_THAT_SHOW_A_COUNTER and counts_up(cells)
-        is_unique = i in odd and fields[i].is_distinct and len(cells) >= _ROWS_THAT_SHOW_IDS
-        if (is_counter or is_unique) and not has_ids:
+        if (is_counter or i in unique) and not has_ids:
+            place = column_place(i, fields[i].name) if i else "the first column"
             raise ContentError(
-                f"{_place(fields, i) if i else 'the first column'} ({listing(cells[:3])}, …) may "
+                f"{place} ({listing(cells[:3])}, …) may "
                 f"be row ids or a feature; pass {option('id_column', i)} for ids, or "
                 f"{option('id_column', 'none')} for a feature"
             )
     stems = Counter(fields[i].stem for i in features if fields[i].name)
     has_series = max(stems.values(), default=0) >= FEWEST_NUMBERED
     unlike = [i for i in features if has_series and stems[fields[i].stem] == 1]
-    unique = [
-        i for i in odd if fields[i].is_distinct and len(fields[i].cells) >= _ROWS_THAT_SHOW_IDS
-    ]
     if doubtful := sorted({*unlike, *unique}):
         warn(
             f"taken as features, though unlike the others: "
@@ -174,7 +174,7 @@ def _check_left_out(fields: Sequence[Field], left_out: list[int], ids: int | Non
         is_named_id = i == ids and (field.name is not None or field.is_index)
         if words and not is_named_id and all(map(holds_numbers, words)):
             raise ContentError(
-                f"{_place(fields, i)} has cells such as {shown_cell(words[0])}, "
+                f"{column_place(i, field.name)} has cells such as {shown_cell(words[0])}, "
                 f"which are not plain numbers; save one plain number a cell; to leave it out, name "
                 f"the features with {option('columns')}"
             )
@@ -208,7 +208,3 @@ def _packs_floats(cell: str) -> bool:
             if ((sizes == 0) | ((sizes > np.float32(1e-9)) & (sizes < 1e3))).all():
                 return True
     return False
-
-
-def _place(fields: Sequence[Field], position: int) -> str:
-    return column_place(position, fields[position].name)

@@ -36,11 +36,10 @@ def positions(columns: Columns, width: int, names: Sequence[str] | None = None) 
     """Resolve names, positions from 0, and ranges such as "2-9" that include both ends."""
     names = list(names or ())
     typed = isinstance(columns, str)
-    parts = list(columns) if not isinstance(columns, str) else columns.split(",")
-    if isinstance(columns, str) and columns in names:
-        parts = [columns]
+    if isinstance(columns, str):
+        columns = [columns] if columns in names else columns.split(",")
     found: list[int] = []
-    for part in parts:
+    for part in columns:
         text = str(part) if part in names else str(part).strip()
         span = re.fullmatch(r"([0-9]{1,18})(?:-([0-9]{1,18}))?", text)
         if isinstance(part, str) and text in names:

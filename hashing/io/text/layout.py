@@ -111,15 +111,14 @@ def _layout_of_lists(records: list[Record], header: bool | None) -> Layout | Non
         first = later.pop(0)  # that was a title
     cell = first.cells[position - width]
     is_name = not OPENING.match(cell) and (not is_missing(cell) or position == 0)
+    numeric = _numeric_columns(with_lists, width)
     if not (is_name if header is None else header):
-        return Layout(
-            [r for r in records if r.line >= first.line], _numeric_columns(with_lists, width)
-        )
+        return Layout([r for r in records if r.line >= first.line], numeric)
     names = [""] * (width - len(first.cells)) + [readable(cell).strip() for cell in first.cells]
     rows = [record for record in records if record.line > first.line]
     if not rows:
         raise NoRowsError("there is a header but no rows")
-    return Layout(rows, _numeric_columns(with_lists, width), names, first.line)
+    return Layout(rows, numeric, names, first.line)
 
 
 def _has_only_names(record: Record) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -86,9 +87,7 @@ def _parsed(cell: str) -> np.ndarray:
             "it again from .tolist(), or as Parquet"
         )
     is_closed = all(cell.count(a) == cell.count(b) for a, b in ("[]", "{}", "()"))
-    try:
-        if is_closed and OPENING.match(cell) and cell.endswith(("]", "}", ")")):
+    if is_closed and OPENING.match(cell) and cell.endswith(("]", "}", ")")):
+        with suppress(ValueError):
             return np.array(_items(cell), np.float64)
-    except ValueError:
-        pass
     raise ValueError(f"{shown_cell(cell)} is not a list of numbers")

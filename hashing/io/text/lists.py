@@ -10,7 +10,7 @@ from hashing.io.source import Source
 from hashing.io.tables.table import text_array
 from hashing.io.text.decoding import Line, open_lines, readable, readable_values
 from hashing.io.text.numbers import Notation
-from hashing.io.text.records import Dialect
+from hashing.io.text.records import Dialect, Record
 
 _TABLE_DELIMITERS = {".csv": ",;", ".tsv": "\t"}
 
@@ -34,7 +34,7 @@ def read_list(
     return readable_values(source, values)
 
 
-def _rows(source: Source, lines: list[Line], delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(source: Source, lines: list[Line], delimiter: str) -> list[Record]:
     # A .tsv of one column is how vocabularies are saved, and they have quotes among their words.
     multiline = delimiter != "\t" or any("\t" in text for _, text in lines[:1])
     empty: list[int] = []
@@ -45,13 +45,11 @@ def _rows(source: Source, lines: list[Line], delimiter: str) -> list[tuple[int, 
         if len(cells) == 1 and "\n" in cells[0]:
             source.warn(f"the quote on line {line} makes one value of several lines")
             break
-    return [(row.line, row.cells) for row in rows]
+    return rows
 
 
-def _one_column(
-    rows: list[tuple[int, list[str]]], key: str | None, is_header: Callable[[str], bool]
-) -> list[str]:
-    names = [readable(cell) for cell in rows[0][1]]
+def _one_column(rows: list[Record], key: str | None, is_header: Callable[[str], bool]) -> list[str]:
+    names = [readable(cell) for cell in rows[0].cells]
     candidates = [i for i, name in enumerate(names) if name and is_header(name)]
     if key is not None:
         candidates = [i for i, name in enumerate(names) if name == key]
@@ -60,14 +58,14 @@ def _one_column(
     if len(candidates) != 1 and (key is not None or len(names) > 1):
         raise ContentError(f"choose one column with {option('key')}: {listing(names)}")
     position = candidates[0] if candidates else 0
-    for line, cells in rows:
+    for line, cells, _ in rows:
         if len(cells) != len(names):
             raise ContentError(
                 f"line {line} has {len(cells)} cells where {len(names)} were expected"
             )
         if not cells[position]:
             raise ContentError(f"line {line}, column {position}: the cell is empty")
-    return [cells[position] for _, cells in rows[bool(candidates) :]]
+    return [row.cells[position] for row in rows[bool(candidates) :]]
 
 
 def typed_labels(values: list[str]) -> np.ndarray:

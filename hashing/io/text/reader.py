@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from itertools import chain, islice
 from operator import itemgetter
@@ -14,13 +13,7 @@ from hashing.io.errors import ContentError, listing, option
 from hashing.io.source import Source
 from hashing.io.tables.fields import SAMPLE_ROWS, Field, column_place
 from hashing.io.tables.roles import Roles
-from hashing.io.text.decoding import (
-    MOST_SKIPPED_LINES,
-    Line,
-    open_lines,
-    readable_values,
-    shown_cell,
-)
+from hashing.io.text.decoding import MOST_SKIPPED_LINES, Line, readable_values, shown_cell
 from hashing.io.text.layout import Layout, detect_layout, is_value
 from hashing.io.text.list_cells import OPENING, ListReader
 from hashing.io.text.numbers import Notation, detect_notation, is_missing, is_number, is_word
@@ -31,16 +24,11 @@ _SAMPLE_CHARACTERS = 1 << 25
 _BLOCK_CELLS = 1 << 16
 
 
-@contextmanager
-def open_table(source: Source, options: TextOptions) -> Iterator["TextRecords"]:
-    with open_lines(source, options.encoding) as numbered:
-        yield TextRecords(source, islice(numbered, options.skip_rows, None), options)
-
-
 class TextRecords:
     """Its numbers are read as float64."""
 
     def __init__(self, source: Source, lines: Iterator[Line], options: TextOptions) -> None:
+        lines = islice(lines, options.skip_rows, None)
         sample, declared_delimiter = _take_sample(lines)
         dialect = detect_dialect(sample, options.delimiter or declared_delimiter)
         self._source, self._decimal, self._delimiter = source, options.decimal, dialect.delimiter
@@ -84,9 +72,7 @@ class TextRecords:
         """From rows to their features, and about how many those are."""
         lists = {i: found for i in roles.features if (found := self.fields[i].lists)}
         if not lists:
-            return partial(
-                _parse_block, layout=self._layout, roles=roles, notation=self._notation(roles)
-            ), 0
+            return partial(_parse_block, self._layout, roles, self._notation(roles)), 0
         if len(roles.features) > 1:
             raise ContentError(
                 f"a column of lists is the whole vector, so name it alone in {option('columns')}"
@@ -201,7 +187,7 @@ def _warn_of_lines(source: Source, lines: list[int], what: str) -> None:
 
 
 def _parse_block(
-    block: list[Record], layout: Layout, roles: Roles, notation: Notation
+    layout: Layout, roles: Roles, notation: Notation, block: list[Record]
 ) -> np.ndarray:
     """Let NumPy parse the block, and go cell by cell only if it finds anything unusual."""
     pick = itemgetter(*roles.features)

@@ -49,12 +49,10 @@ def write_parquet(file: BinaryIO, blocks: Iterable[Coded]) -> None:
         held, size = [], 0
         for codes, ids in blocks:
             columns = {} if ids is None else {"id": arrow.array(ids, arrow.string())}
-            columns["code"] = arrow.array(codes.ravel())
+            column = arrow.array(codes.ravel())
             if codes.ndim == 2:
-                columns["code"] = arrow.FixedSizeListArray.from_arrays(
-                    columns["code"], codes.shape[1]
-                )
-            held.append(arrow.table(columns))
+                column = arrow.FixedSizeListArray.from_arrays(column, codes.shape[1])
+            held.append(arrow.table({**columns, "code": column}))
             if (size := size + held[-1].nbytes) >= _ROW_GROUP_BYTES:
                 yield arrow.concat_tables(held)
                 held, size = [], 0

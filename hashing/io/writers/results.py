@@ -4,7 +4,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,9 +15,6 @@ from hashing.io.storage.atomic import atomic_write, is_stream
 
 Batch = tuple[Any, Any, Any]
 """Query ids (m,), distances (m, k) and ids (m, k). Lists of m rows may differ in length."""
-
-_Answer = tuple[Any, list[Any], list[Any]]
-_Write = Callable[[str], object]
 
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 # Apostrophes in front count too, so that the defusing can be undone.
@@ -47,21 +44,25 @@ def write_results(
     destination: PathLike | TextIO, batches: Iterable[Batch], format: str | None = None
 ) -> None:
     """Write batches as they come, as "csv" or "jsonl", to a text stream or atomically to a path."""
-    answers = _answers(batches)
     if not isinstance(destination, str | os.PathLike):
-        _WRITERS[_format(None, format)](destination.write, answers)
+        for text in _lines(batches, _format(None, format)):
+            destination.write(text)
         return
-    write_as = _WRITERS[_format(destination, format)]
+    lines = _lines(batches, _format(destination, format))
     with atomic_write(destination) as file:
-        write_as(lambda text: file.write(text.encode(errors="backslashreplace")), answers)
+        file.writelines(text.encode(errors="backslashreplace") for text in lines)
 
 
-def _answers(batches: Iterable[Batch]) -> Iterator[_Answer]:
+def _lines(batches: Iterable[Batch], format: str) -> Iterator[str]:
+    """The header, if the format has one, and then the text for each query."""
+    text_of = _csv_rows if format == "csv" else _json_line
+    if format == "csv":
+        yield "query,rank,id,distance\n"
     for query_ids, distances, ids in batches:
         queries = query_ids.tolist() if isinstance(query_ids, np.ndarray) else query_ids
         for query, row_distances, row_ids in zip(queries, distances, ids, strict=True):
             plain = query.item() if isinstance(query, np.generic) else query
-            yield plain, _shortest(np.asarray(row_distances)), np.asarray(row_ids).tolist()
+            yield text_of(plain, _shortest(np.asarray(row_distances)), np.asarray(row_ids).tolist())
 
 
 def _shortest(distances: np.ndarray) -> list[Any]:
@@ -71,11 +72,9 @@ def _shortest(distances: np.ndarray) -> list[Any]:
     return distances.tolist()
 
 
-def _write_csv(write: _Write, answers: Iterable[_Answer]) -> None:
-    write("query,rank,id,distance\n")
-    for query, distances, ids in answers:
-        shown, ranked = csv_cell(query), enumerate(zip(ids, distances, strict=True), 1)
-        write("".join(f"{shown},{rank},{csv_cell(id_)},{far}\n" for rank, (id_, far) in ranked))
+def _csv_rows(query: object, distances: list[Any], ids: list[Any]) -> str:
+    shown, ranked = csv_cell(query), enumerate(zip(ids, distances, strict=True), 1)
+    return "".join(f"{shown},{rank},{csv_cell(id_)},{far}\n" for rank, (id_, far) in ranked)
 
 
 def is_formula(text: str) -> bool:
@@ -93,10 +92,6 @@ def csv_cell(value: object) -> object:
     return '"' + value.replace('"', '""') + '"' if _NEEDS_QUOTES.search(value) else value
 
 
-def _write_json_lines(write: _Write, answers: Iterable[_Answer]) -> None:
-    for query, distances, ids in answers:
-        finite = [distance if math.isfinite(distance) else None for distance in distances]
-        write(json.dumps({"query": query, "ids": ids, "distances": finite}) + "\n")
-
-
-_WRITERS = {"csv": _write_csv, "jsonl": _write_json_lines}
+def _json_line(query: object, distances: list[Any], ids: list[Any]) -> str:
+    finite = [distance if math.isfinite(distance) else None for distance in distances]
+    return json.dumps({"query": query, "ids": ids, "distances": finite}) + "\n"
