@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from hashing.codec.zstep import ZStepOptions
 from hashing.models.base import HashingModel
+from hashing.models.docstrings import shares_entries
 from hashing.qp.binary import LONGEST_ENUMERATION
 from hashing.rows import Schema, Vectors, as_collection
 from hashing.runtime.arguments import check_choice, check_integer, check_number
@@ -17,8 +18,8 @@ from hashing.runtime.old_paths import forward
 from hashing.search.packing import check_bits
 from hashing.training.autoencoder.checkpoint import Settings
 from hashing.training.autoencoder.run import (
+    MacOptions,
     MacResult,
-    StepOptions,
     Stopping,
     codes_match_encoder,
     train_autoencoder,
@@ -123,11 +124,13 @@ class MacModel(HashingModel):
         z_step = ZStepOptions(
             method, self.group_size, self.tabu_steps, self.admm_tol, self.admm_warm_start
         )
-        options = StepOptions(z_step, self.svm_c, settings["svm_steps"], mu_unit, n_sampled)
+        options = MacOptions(
+            schedule, stopping, z_step, self.svm_c, settings["svm_steps"], mu_unit, n_sampled
+        )
         validation = self._validation(job, features)
         init = self.init if isinstance(self.init, str) else check_bits(self.init)
         start = choose_start(job, features, init, self.n_bits, validation, itq_iterations)
-        result = train_autoencoder(job, features, start, schedule, options, stopping, validation)
+        result = train_autoencoder(job, features, start, options, validation)
         self.history_, self.best_iteration_ = result.history, result.best_iteration
         self.n_iter_ = len(result.history) - 1
         if result.best_iteration == 0:
@@ -142,6 +145,7 @@ class MacModel(HashingModel):
         return result
 
 
+@shares_entries(HashingModel)
 class BinaryAutoencoder(MacModel):
     """Minimises Σ ‖x − f(h(x))‖² by the method of auxiliary coordinates (arXiv:1501.00756).
 
@@ -150,8 +154,7 @@ class BinaryAutoencoder(MacModel):
 
     Parameters
     ----------
-    n_bits : int, default 32
-        Code length, from 1 to 8192.
+    n_bits : shared
     mu : float, sequence of float or None
         The schedule, one value for each iteration. None is 12 geometric steps from 0.01 to 2,
         or up to 16 bits 24 steps from 0.002.
@@ -189,25 +192,11 @@ class BinaryAutoencoder(MacModel):
     patience : int or None
         Stop after this many iterations without a new best validation precision. None is 2 for
         over 64 bits with `early_stopping` and no `mu`, and otherwise never.
-    metric : {"euclidean", "cosine"}, default "euclidean"
-        "cosine" scales every vector to unit length first.
-    max_samples : int or None, default 100,000
-        Train on a uniform sample of at most this many rows; None streams them all.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    metric, max_samples, random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     history_ : list of dict
         The objective, counts, validation precision and times of the start and each iteration.
     n_iter_, best_iteration_ : int

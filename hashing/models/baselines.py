@@ -1,6 +1,7 @@
 """The classic linear hashes that the autoencoder is compared with, and starts from."""
 
 from hashing.models.base import MAX_BITS, HashingModel
+from hashing.models.docstrings import shares_entries
 from hashing.runtime.arguments import check_integer
 from hashing.training.completion import fit_codec
 from hashing.training.data.features import component_count
@@ -16,32 +17,18 @@ from hashing.training.projections import (
 )
 
 
+@shares_entries(HashingModel)
 class LSH(HashingModel):
     """Random Gaussian hyperplanes through the mean.
 
     Parameters
     ----------
-    n_bits : int, default 32
-        Code length, from 1 to 8192.
-    metric : {"euclidean", "cosine"}, default "euclidean"
-        "cosine" scales every vector to unit length first.
-    max_samples : int or None, default 100,000
-        Train on a uniform sample of at most this many rows; None streams them all.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    n_bits : shared
+    metric, max_samples, random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     """
 
     def train(self, job: TrainingJob) -> None:
@@ -50,6 +37,7 @@ class LSH(HashingModel):
         self.history_ = []
 
 
+@shares_entries(HashingModel)
 class ThresholdedPCA(HashingModel):
     """The signs of the leading principal components.
 
@@ -57,25 +45,11 @@ class ThresholdedPCA(HashingModel):
     ----------
     n_bits : int or None
         Code length, at most one bit for each feature. None is 32, or d if that is less.
-    metric : {"euclidean", "cosine"}, default "euclidean"
-        "cosine" scales every vector to unit length first.
-    max_samples : int or None, default 100,000
-        Train on a uniform sample of at most this many rows; None streams them all.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    metric, max_samples, random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     """
 
     def __init__(
@@ -106,35 +80,21 @@ class ThresholdedPCA(HashingModel):
         self.history_ = []
 
 
+@shares_entries(HashingModel)
 class ITQ(HashingModel):
     """Iterative quantisation (Gong and Lazebnik): principal components, rotated to suit signs.
 
     Parameters
     ----------
-    n_bits : int, default 32
-        Code length, from 1 to 8192.
+    n_bits : shared
     n_iter : int, default 50
         The number of rotations. Beyond 128 bits they use a sample of the training rows, and stop
         once they gain little.
-    metric : {"euclidean", "cosine"}, default "euclidean"
-        "cosine" scales every vector to unit length first.
-    max_samples : int or None, default 100,000
-        Train on a uniform sample of at most this many rows; None streams them all.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    metric, max_samples, random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     history_ : list of dict
         The "iteration" and "quantization_error" after each rotation.
     """

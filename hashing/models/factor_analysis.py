@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hashing.models.autoencoder import MacModel
+from hashing.models.autoencoder import BinaryAutoencoder, MacModel
+from hashing.models.docstrings import shares_entries
 from hashing.rows import Vectors
 from hashing.runtime.arguments import check_integer, check_number
 from hashing.training.autoencoder.checkpoint import Settings
@@ -16,6 +17,7 @@ from hashing.training.job import TrainingJob
 from hashing.training.projections import ITQ_ITERATIONS
 
 
+@shares_entries(BinaryAutoencoder)
 class BinaryFactorAnalysis(MacModel):
     """Minimises Σ ‖x − f(z)‖² over the decoder and free codes z, and fits the encoder to them.
 
@@ -24,66 +26,28 @@ class BinaryFactorAnalysis(MacModel):
 
     Parameters
     ----------
-    n_bits : int, default 32
-        Code length, from 1 to 8192.
+    n_bits : shared
     max_iter : int or None
         The most iterations to run. None is 40 up to 64 bits. Longer codes need fewer, down to 4
         from 384 bits, and then ITQ's start gets no more than that either.
     tol : float, default 0.002
         Stop once an iteration changes at most this share of the bits.
     init : str or array-like of shape (n, n_bits), default "itq"
-        "itq", "rotation" (principal components, randomly rotated), "tpca", "lsh", or initial
-        codes for the rows of X. "auto" is "itq", unless the code has over 16 bits and "rotation"
-        has the better validation precision.
     z_step : {"admm", "anneal", "groups", "exact"}, default "anneal"
-        "admm" solves the relaxed problem, binarises and flips bits; "groups" then optimises
-        `group_size` bits at a time; "anneal" suits long codes and small μ, and takes no `admm_`
-        options; "exact" enumerates, up to 20 bits.
-    group_size : int, default 8
-        From 1 to 20.
-    tabu_steps : int, default 0
-        Steps of tabu search that end each Z-step.
-    admm_tol : float, default 0.01
-        The tolerance of the relaxed problem.
-    admm_warm_start : bool, default True
-        Start ADMM from each row's last solution.
-    svm_c : float, default 1
-        The SVMs' C, for data scaled to a mean squared norm of 1.
+    group_size, tabu_steps, admm_tol, admm_warm_start, svm_c : shared
     svm_steps : int, default 3
-        L-BFGS steps in each encoder fit.
     n_components : int or None
         Principal components to train on; None is max(256, 2·n_bits).
-    validation : int, array-like of shape (m, d) or None, default 2000
-        How many training rows to use as validation queries, or held-out queries.
-    n_neighbors : int, default 100
-        The k of the validation precision.
+    validation, n_neighbors : shared
     early_stopping : bool, default False
-        Return the iterate of best validation precision, the start included, not the last.
     patience : int or None
         Stop after this many iterations without a new best validation precision.
-    metric : {"euclidean", "cosine"}, default "euclidean"
-        "cosine" scales every vector to unit length first.
-    max_samples : int or None, default 100,000
-        Train on a uniform sample of at most this many rows; None streams them all.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    metric, max_samples, random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
-    history_ : list of dict
-        The objective, counts, validation precision and times of the start and each iteration.
-    n_iter_, best_iteration_ : int
-        Iterations run, and the one returned; 0 is the start.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
+    history_, n_iter_, best_iteration_ : shared
     """
 
     def __init__(

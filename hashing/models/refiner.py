@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from hashing.models.autoencoder import BinaryAutoencoder
 from hashing.models.base import HashingModel
+from hashing.models.docstrings import shares_entries
 from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_metric
 from hashing.rows.names import column_names
 from hashing.runtime.arguments import check_integer, check_number
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_UNITS = 16_384
 
 
+@shares_entries(HashingModel)
 class NeighborRefiner(HashingModel):
     """Fits a base model, then tunes its encoder to find the collection's own neighbours.
 
@@ -58,21 +60,11 @@ class NeighborRefiner(HashingModel):
     prefit : bool, default False
         Start from `base_model` as it is fitted, without training it again. A `FrozenEstimator`
         around the base means the same.
-    random_state : int, Generator, RandomState or None
-        The same seed gives the same codes, whatever `n_jobs` is.
-    n_jobs : int or None
-        Threads; None uses every core.
-    verbose : bool, default False
-        Show progress bars during `fit`.
+    random_state, n_jobs, verbose : shared
 
     Attributes
     ----------
-    codec_ : Codec
-        The encoder and decoders, which work without scikit-learn.
-    n_bits_, n_features_in_, n_samples_ : int
-        The code length, the width of X, and the number of rows trained on.
-    reconstruction_error_ : float
-        Mean ‖x − f(h(x))‖² in training, as a share of the variance.
+    codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     base_model_ : HashingModel
         The fitted base model.
     history_ : list of dict

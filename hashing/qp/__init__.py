@@ -20,7 +20,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    # Importing on first use spares a search, which needs only `panels`, SciPy's sparse solvers.
+    # Importing on first use spares a search, which needs only kernels, SciPy's sparse solvers.
     if name in _HOMES:
         return getattr(import_module(f"hashing.qp.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'hashing.qp' has no attribute {name!r}")

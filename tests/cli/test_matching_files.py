@@ -103,6 +103,7 @@ def test_extreme_arguments_and_tiny_models(frame):
     run(f"train plain.npy --bits 4 --neighbors {huge} --max-samples {huge} --refine -o model.npz")
 
 
+@pytest.mark.filterwarnings("always:.*is for tables")
 def test_flags_without_effect_are_named():
     assert "--neighbors is ignored" in run("train plain.npy --method lsh --neighbors 5 -o m").stderr
     assert "--id-column) is for tables" in run("info plain.npy --id-column 0").stderr

@@ -16,7 +16,6 @@ NAMED = "id,größe,b\n007,1.5,-2\ncafé,3.25,4\n"
     [
         "1.5,-2\n3.25,4",
         "1.5,-2\r3.25,4\r",
-        "\n1.5, -2\r\n\r\n,\r\n3.25, 4\r\n\x1a",
         "1,5;-2\n3,25;4\n",
         "1,5 -2\n3,25 4\n",
         '"1,5","-2"\n"3,25","4"\n',
@@ -25,7 +24,6 @@ NAMED = "id,größe,b\n007,1.5,-2\ncafé,3.25,4\n"
         "1.5D0 −2\n3.25 +4\n",
         "1.5,-2 # first\n3.25,4 # second\n",
         "sep=|\n1.5|-2\n3.25|4\n",
-        "# 2 rows, 2 columns\n1.5,-2\n# 9,9\n3.25,4\n",
         "Survey of 2024\n\nx y\n1.5 -2\n3.25 4\n",
         "Survey, first wave\nx,y\n1.5,-2\n3.25,4\n",
         "Survey;\n;\nx;y\n1,5;-2\n3,25;4\n",
@@ -33,6 +31,21 @@ NAMED = "id,größe,b\n007,1.5,-2\ncafé,3.25,4\n"
 )
 def test_spellings_of_one_table(file_of, text):
     table = read_table(file_of(text))
+    assert_array_equal(table.vectors, X)
+    assert table.ids is None
+    assert table.left_out == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\n1.5, -2\r\n\r\n,\r\n3.25, 4\r\n\x1a", "skipped line 4, where every cell is empty"),
+        ("# 2 rows, 2 columns\n1.5,-2\n# 9,9\n3.25,4\n", "skipped line 3, as a comment or title"),
+    ],
+)
+def test_spellings_with_a_line_that_may_be_a_row(file_of, text, message):
+    with pytest.warns(UserWarning, match=message):
+        table = read_table(file_of(text))
     assert_array_equal(table.vectors, X)
     assert table.ids is None
     assert table.left_out == ()

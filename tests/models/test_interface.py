@@ -1,6 +1,11 @@
 """What every model promises."""
 
+import inspect
 import pickle
+import re
+import subprocess
+import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -39,9 +44,25 @@ ANY_LENGTH = [BinaryAutoencoder, factor_analysis, ITQ, LSH, refiner]
 every_model = pytest.mark.parametrize("make", [*ANY_LENGTH, ThresholdedPCA])
 
 
+# Many checks fit two tight clusters, which get a code each.
+@pytest.mark.filterwarnings("ignore:the codes have collapsed. 30 different training rows")
 @parametrize_with_checks([ThresholdedPCA(), *(make(4) for make in ANY_LENGTH)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize(
+    "kind", [BinaryAutoencoder, BinaryFactorAnalysis, ITQ, LSH, NeighborRefiner, ThresholdedPCA]
+)
+def test_every_parameter_is_described_in_order(kind):
+    parameters, attributes = inspect.getdoc(kind).split("Attributes\n")
+    described = re.findall(r"^(\w+) : .+\n    \S", parameters, re.MULTILINE)
+    assert described == list(inspect.signature(kind).parameters)
+    assert "codec_ : Codec" in attributes
+
+
+def test_models_import_without_docstrings():
+    subprocess.run([sys.executable, "-OO", "-c", "import hashing.models"], check=True)
 
 
 @every_model
@@ -63,6 +84,7 @@ def test_shapes_saving_and_pickling(make, digits, tmp_path):
         np.testing.assert_array_equal(copy.inverse_transform(bits), model.inverse_transform(bits))
 
 
+@pytest.mark.filterwarnings("ignore:refinement showed no clear gain")
 @every_model
 def test_same_seed_same_codes_at_any_thread_count(make):
     X = np.random.default_rng(0).standard_normal((5000, 20)) * np.linspace(1, 3, 20)
@@ -100,7 +122,9 @@ def test_degenerate_data(make, kind, digits):
         "duplicates": np.tile(digits[0][:5], (60, 1)),
         "rank one": np.outer(np.arange(300), digits[0][0]),
     }[kind]
-    model = make(16, random_state=0).fit(X)
+    collapse = pytest.warns(UserWarning, match="the codes have collapsed: 300 different")
+    with collapse if kind == "rank one" else nullcontext():
+        model = make(16, random_state=0).fit(X)
     error = np.square(model.inverse_transform(model.transform(X)) - X).sum(axis=1).mean()
     assert error < 0.3 * X.var(axis=0).sum()
 

@@ -104,14 +104,16 @@ def test_a_ruinous_run_returns_the_base_model(model, digits):
 
 
 def test_neighbour_search_is_bounded_and_leaves_out_validation_rows(monkeypatch):
-    searches, surveys, make_survey = [], [], survey.Survey.of
+    searches, surveys, make_survey = [], [], survey.Survey
 
     def spy(database, queries, *args):
         searches.append((len(database), len(queries)))
         return nearest_rows(database, queries, *args)
 
     monkeypatch.setattr(pool, "nearest_rows", spy)
-    monkeypatch.setattr(survey.Survey, "of", lambda *a: surveys.append(a) or make_survey(*a))
+    monkeypatch.setattr(
+        "hashing.training.refinement.run.Survey", lambda *a: surveys.append(a) or make_survey(*a)
+    )
     monkeypatch.setattr(refinement, "_POOL_ROWS", 800)
     monkeypatch.setattr(survey, "_ROW_LIMITS", (1000, 5000))
     X = np.random.default_rng(0).standard_normal((9000, 5))
@@ -181,6 +183,7 @@ def test_bad_queries_are_named(digits, queries, message):
         NeighborRefiner(ITQ(8, metric="cosine")).fit(digits[0], queries=queries)
 
 
+@pytest.mark.filterwarnings("ignore:refinement showed no clear gain")
 @pytest.mark.parametrize("sizes", [(), (8,)])
 @pytest.mark.parametrize("count", [1, 5])
 def test_a_few_queries_get_a_warning(digits, count, sizes):

@@ -1,8 +1,9 @@
 """The record that each outer iteration leaves."""
 
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
-from typing import ParamSpec, TypedDict, TypeVar
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -12,9 +13,6 @@ from hashing.training.autoencoder.mac import Iterate, Steps
 from hashing.training.autoencoder.zstep import RowCodes
 from hashing.training.data.features import Features
 from hashing.training.data.validation import Validation
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 class Record(TypedDict):
@@ -36,22 +34,6 @@ class Record(TypedDict):
     time_validation: float
 
 
-class _Stopwatch:
-    def __init__(self) -> None:
-        self.seconds = 0.0
-
-    def timing(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        """`function`, whose last call sets `seconds`."""
-
-        def timed(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            began = perf_counter()
-            result = function(*args, **keywords)
-            self.seconds = perf_counter() - began
-            return result
-
-        return timed
-
-
 def _compare(features: np.ndarray, codes: RowCodes, encoder: Affine) -> tuple[CodeMoments, int]:
     hashed = encoder.bits(features)
     return CodeMoments.of(hashed, features), int(np.count_nonzero(codes.bits != hashed))
@@ -62,14 +44,16 @@ class Recorder:
 
     def __init__(self, features: Features, validation: Validation | None) -> None:
         self._features, self._validation = features, validation
-        self._decoder, self._z_step, self._encoder = _Stopwatch(), _Stopwatch(), _Stopwatch()
+        self._seconds = dict.fromkeys(Steps._fields, 0.0)  # of each step's last call
 
     def timed(self, steps: Steps) -> Steps:
-        return Steps(
-            self._decoder.timing(steps.fit_decoder),
-            self._z_step.timing(steps.z_step),
-            self._encoder.timing(steps.fit_encoder),
-        )
+        return Steps(**{name: partial(self._time, name, s) for name, s in steps._asdict().items()})
+
+    def _time(self, name: str, step: Callable[..., object], *args: object) -> Any:
+        began = perf_counter()
+        result = step(*args)
+        self._seconds[name] = perf_counter() - began
+        return result
 
     def precision(self, encoder: Affine) -> float | None:
         return float(self._validation.precisions(encoder).mean()) if self._validation else None
@@ -93,8 +77,8 @@ class Recorder:
             admm_iterations=codes.counts.admm_iterations / data.n_rows,
             admm_unconverged=codes.counts.admm_unconverged,
             validation_precision=precision,
-            time_decoder=self._decoder.seconds,
-            time_z_step=self._z_step.seconds,
-            time_encoder=self._encoder.seconds,
+            time_decoder=self._seconds["fit_decoder"],
+            time_z_step=self._seconds["z_step"],
+            time_encoder=self._seconds["fit_encoder"],
             time_validation=perf_counter() - began,
         )

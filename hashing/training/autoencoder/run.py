@@ -33,19 +33,21 @@ def codes_settle(most_changes: float) -> StoppingRule:
 
 
 @dataclass(frozen=True)
-class StepOptions:
+class Stopping:
+    finished: StoppingRule
+    keep_best: bool  # the iterate of best validation precision, rather than the last
+    patience: int | None
+
+
+@dataclass(frozen=True)
+class MacOptions:
+    schedule: Sequence[float]
+    stopping: Stopping
     z_step: ZStepOptions
     svm_c: float
     svm_steps: int
     mu_unit: float | None  # None: trace(CᵀC)/L of the current decoder
     n_sampled: int  # the first iterations, which may use a sample of the rows
-
-
-@dataclass(frozen=True)
-class Stopping:
-    finished: StoppingRule
-    keep_best: bool  # the iterate of best validation precision, rather than the last
-    patience: int | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class MacResult:
     best_iteration: int
 
 
-def _steps(features: Features, options: StepOptions, replayed: Iterator[Affine]) -> Steps:
+def _steps(features: Features, options: MacOptions, replayed: Iterator[Affine]) -> Steps:
     """The encoders `replayed` from a checkpoint stand in for the first encoder fits."""
 
     def decoder_step(codes: FreeCodes) -> Affine:
@@ -89,12 +91,12 @@ def _iterates(
     job: TrainingJob,
     features: Features,
     start: Affine | np.ndarray,
-    schedule: Sequence[float],
-    options: StepOptions,
+    options: MacOptions,
     validation: Validation | None,
 ) -> Iterator[tuple[Iterate, Recorder]]:
     """The start and each iteration, with what can measure it."""
-    stages, n_rows = [(features, schedule)], features.data.n_rows
+    schedule, n_rows = options.schedule, features.data.n_rows
+    stages = [(features, schedule)]
     if options.n_sampled and isinstance(start, Affine) and n_rows >= 2 * _EARLY_ROWS:
         rows = sample_rows(n_rows, _EARLY_ROWS, job.random("early rows"))
         early, late = schedule[: options.n_sampled], schedule[options.n_sampled :]
@@ -116,16 +118,12 @@ def train_autoencoder(
     job: TrainingJob,
     features: Features,
     start: Affine | np.ndarray,
-    schedule: Sequence[float],
-    options: StepOptions,
-    stopping: Stopping,
+    options: MacOptions,
     validation: Validation | None,
 ) -> MacResult:
     """`start` is an encoder of features, or the initial codes."""
-    checkpoint, iterates = (
-        job.checkpoint,
-        _iterates(job, features, start, schedule, options, validation),
-    )
+    checkpoint, schedule, stopping = job.checkpoint, options.schedule, options.stopping
+    iterates = _iterates(job, features, start, options, validation)
     iterate, recorder = next(iterates)
     history = [recorder.record(0, iterate)]
     best, best_iteration, peak = iterate.encoder, 0, 0

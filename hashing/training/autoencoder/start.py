@@ -24,26 +24,21 @@ def choose_start(
     """The encoder that `init` names, or the training rows' share of the user's codes."""
     if not isinstance(init, str):
         return init if job.data.chosen is None else init[job.data.chosen]
-    if init != "auto":
-        return _named_start(job, features, init, n_bits, itq_iterations)
-    itq = _named_start(job, features, "itq", n_bits, itq_iterations)
-    if validation is None or n_bits <= SHORT_CODE:
-        return itq
-    # ITQ fits the signs, not the neighbours, and on some data it loses more of them than
-    # training can win back.
-    starts = (itq, _named_start(job, features, "rotation", n_bits, 0))
-    return max(starts, key=lambda encoder: validation.precisions(encoder).mean())
-
-
-def _named_start(
-    job: TrainingJob, features: Features, name: str, n_bits: int, itq_iterations: int
-) -> Affine:
-    rng = job.random("start")
-    if name == "tpca":
+    if init == "tpca":
         return principal_encoder(features, n_bits)
-    if name == "lsh":
-        return random_encoder(len(features.variances), n_bits, rng)
-    n_iter = itq_iterations if name == "itq" else 0
+    if init == "lsh":
+        return random_encoder(len(features.variances), n_bits, job.random("start"))
     # The encoders in an old checkpoint only make sense after the start that they had.
     is_quick = n_bits > SHORT_CODE and not job.checkpoint.is_from_first_release
-    return fit_itq(features, n_bits, n_iter, is_quick, rng, job.progress)[0]
+
+    def rotated(n_iter: int) -> Affine:
+        return fit_itq(features, n_bits, n_iter, is_quick, job.random("start"), job.progress)[0]
+
+    if init == "rotation":
+        return rotated(0)
+    if init == "itq" or validation is None or n_bits <= SHORT_CODE:
+        return rotated(itq_iterations)
+    # ITQ fits the signs, not the neighbours, and on some data it loses more of them than
+    # training can win back.
+    starts = (rotated(itq_iterations), rotated(0))
+    return max(starts, key=lambda encoder: validation.precisions(encoder).mean())

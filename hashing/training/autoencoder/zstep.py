@@ -60,12 +60,14 @@ def _given(
 
 def hashed_codes(features: Features, encoder: Affine) -> FreeCodes:
     """Z = h(X)."""
-    return FreeCodes(*features.data.blocks.derive(_hashed, features.values, encoder))
+    per_row, moments = features.data.blocks.derive(_hashed, features.values, encoder)
+    return FreeCodes(per_row=per_row, moments=moments)
 
 
 def given_codes(features: Features, bits: np.ndarray) -> FreeCodes:
     """Z = `bits`, which has a row for each training row."""
-    return FreeCodes(*features.data.blocks.derive(_given, features.values, POSITIONS, bits))
+    per_row, moments = features.data.blocks.derive(_given, features.values, POSITIONS, bits)
+    return FreeCodes(per_row=per_row, moments=moments)
 
 
 def _improve(
@@ -88,4 +90,4 @@ def improve_codes(features: Features, codes: FreeCodes, step: ZStep, encoder: Af
         _improve, features.values, codes.per_row, step, encoder
     )
     moments, counts = totals
-    return FreeCodes(per_row, moments, counts, step.mu)
+    return FreeCodes(per_row=per_row, moments=moments, counts=counts, penalty=step.mu)

@@ -1,7 +1,5 @@
 """Validation against the whole collection, whose rows are streamed and never held."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -36,40 +34,29 @@ def _codes(standardiser: Standardiser, encoder: Encoder, given: np.ndarray) -> n
     return np.packbits(encoder.bits(standardiser.apply(given)), axis=1)
 
 
-@dataclass(frozen=True)
 class Survey:
     """Queries in the user's units, and their true neighbours among the rows of `collection`.
 
     `own` is each query's own row, which never counts as a result, or −1.
     """
 
-    collection: TrainingSet
-    queries: np.ndarray
-    own: np.ndarray
-    truth: np.ndarray
-    n_jobs: int | None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         collection: TrainingSet,
         queries: np.ndarray,
         own: np.ndarray,
         n_neighbors: int,
         n_jobs: int | None,
-    ) -> "Survey":
+    ) -> None:
+        self.collection, self._queries, self._own, self._n_jobs = collection, queries, own, n_jobs
         k = neighbors_in_sample(n_neighbors, collection.n_rows, collection.n_given)
         every_row, asked = np.arange(collection.n_rows), collection.standardiser.apply(queries)
-        truth = true_neighbors(collection, every_row, asked, own, k, n_jobs)
-        return cls(collection, queries, own, truth, n_jobs)
+        self._truth = true_neighbors(collection, every_row, asked, own, k, n_jobs)
 
     def precisions(self, standardiser: Standardiser, encoder: Encoder) -> Precisions:
-        encode: Callable[[np.ndarray], np.ndarray] = partial(_codes, standardiser, encoder)
+        encode = partial(_codes, standardiser, encoder)
         codes = gather(self.collection.blocks, ROWS, np.arange(self.collection.n_rows), encode)
-        asked = encode(self.queries)
-        return Precisions(
-            *(
-                hamming_precisions(codes, asked, truth, self.own, self.n_jobs)
-                for truth in (self.truth, self.truth[:, :_NEAREST])
-            )
+        against = partial(
+            hamming_precisions, codes, encode(self._queries), own=self._own, n_jobs=self._n_jobs
         )
+        return Precisions(at_k=against(self._truth), of_nearest=against(self._truth[:, :_NEAREST]))

@@ -1,8 +1,6 @@
 """Validation precision: how many true neighbours the codes find, on a bounded sample."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -44,27 +42,6 @@ class Validation:
     truth: np.ndarray
     n_jobs: int | None
 
-    @classmethod
-    def of(
-        cls,
-        features: Features,
-        rows: np.ndarray,
-        read_queries: Callable[[slice], np.ndarray],
-        own: np.ndarray,
-        k: int,
-        n_jobs: int | None,
-    ) -> "Validation":
-        """With the sorted training rows `rows` as the database; queries are read standardised."""
-        database, projected, truth = features.of_training_rows(rows), [], []
-        for group in spans(len(own), _QUERY_VALUES // features.data.width):
-            queries = read_queries(group)
-            projected.append(queries @ features.basis)
-            if features.variances.sum() > _ALL_VARIANCE:
-                truth.append(nearest_rows(database, projected[-1], k, own[group], n_jobs))
-            else:
-                truth.append(true_neighbors(features.data, rows, queries, own[group], k, n_jobs))
-        return cls(database, np.vstack(projected), own, np.vstack(truth), n_jobs)
-
     def precisions(self, encoder: Affine) -> np.ndarray:
         """One for each query."""
         codes, asked = (np.packbits(encoder.bits(x), axis=1) for x in (self.database, self.queries))
@@ -84,12 +61,21 @@ def sample_validation(
     k = neighbors_in_sample(n_neighbors, len(rows), data.n_given)
     if isinstance(queries, Collection):
         usable = without_blanks(queries, data.standardiser.metric, "validation")
-        read, own = partial(data.standardiser.read, usable), np.full(len(usable), -1)
-        return Validation.of(features, rows, read, own, k, n_jobs)
-    own = sample_rows(len(rows), queries, rng)
-    return Validation.of(
-        features, rows, lambda group: data.standardised(rows[own[group]]), own, k, n_jobs
-    )
+        own = np.full(len(usable), -1)
+    else:
+        usable, own = None, sample_rows(len(rows), queries, rng)
+    database, projected, truth = features.of_training_rows(rows), [], []
+    for group in spans(len(own), _QUERY_VALUES // data.width):
+        if usable is None:
+            asked = data.standardised(rows[own[group]])
+        else:
+            asked = data.standardiser.read(usable, group)
+        projected.append(asked @ features.basis)
+        if features.variances.sum() > _ALL_VARIANCE:
+            truth.append(nearest_rows(database, projected[-1], k, own[group], n_jobs))
+        else:
+            truth.append(true_neighbors(data, rows, asked, own[group], k, n_jobs))
+    return Validation(database, np.vstack(projected), own, np.vstack(truth), n_jobs)
 
 
 def without_blanks(rows: Collection, metric: Metric, name: str) -> Collection:

@@ -82,12 +82,12 @@ def _split(
     if queries is None:
         held = _held_out(len(rows), len(rows) // 8, collection.width, rng)
         asked = gather(collection.blocks, ROWS, rows[held])
-        survey = Survey.of(collection, asked, rows[held], n_neighbors, n_jobs)
+        survey = Survey(collection, asked, rows[held], n_neighbors, n_jobs)
         return survey, np.delete(rows, held), None
     used = sample_rows(len(queries), _MOST_QUERIES, rng)
     held = _held_out(len(used), max(len(used) // 3, FEWEST_HELD_QUERIES), collection.width, rng)
     asked = queries.read(used[held])
-    survey = Survey.of(collection, asked, np.full(len(held), -1), n_neighbors, n_jobs)
+    survey = Survey(collection, asked, np.full(len(held), -1), n_neighbors, n_jobs)
     return survey, rows, queries.subset(np.delete(used, held))
 
 
