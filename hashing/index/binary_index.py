@@ -201,7 +201,7 @@ class BinaryIndex(PickledByName):
         k : int, default 10
         n_probe : int, optional
             For an index with cells, scan only this many of the most promising, and more if they
-            hold too few rows for k or the shortlist. None scans them all.
+            hold too few rows for k or for `rerank`'s shortlist. None scans them all.
         allow : integers or strings, optional
             Search only the rows with these ids, or row numbers. Unknown ones match nothing.
         rerank : array-like of shape (n_added, d), optional
@@ -209,7 +209,9 @@ class BinaryIndex(PickledByName):
             is ordered. Only the shortlisted rows are read, so a memory map, an h5py data set or a
             dask.array will do.
         shortlist : int, optional
-            The length of that list; ten times k by default.
+            The length of that list; ten times k by default. Without `rerank`, how many rows the
+            first layer of long codes passes to the later ones; by default enough to lose almost
+            nothing. Short codes have one layer, and are the same with any.
 
         Returns
         -------
@@ -224,18 +226,22 @@ class BinaryIndex(PickledByName):
             n_probe = check_integer("n_probe", n_probe, 1)
             if self.ranker.n_cells is None:
                 raise ValueError("n_probe needs an index with cells, which build_index makes")
-        contents, wish = self._contents, Wish(k, n_probe, self.n_jobs)
+        if shortlist is not None:
+            shortlist = check_integer("shortlist", shortlist, k)
+            if rerank is None and self.ranker.n_cells is None:
+                raise ValueError(
+                    "shortlist needs rerank, the original vectors, or an index with cells"
+                )
+        contents = self._contents
         search = self._search(contents, Q, allow)
         if rerank is None:
-            if shortlist is not None:
-                raise ValueError("shortlist needs rerank, the original vectors")
-            return search.nearest(wish)
+            return search.nearest(Wish(k, n_probe, self.n_jobs, shortlist))
         vectors = read_on_demand(rerank, "rerank", self.ranker.schema.width)
         self.ranker.schema.check_names(vectors, "rerank")
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
             raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
         length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
-        return search.reranked(wish, vectors, check_integer("shortlist", length, k))
+        return search.reranked(Wish(k, n_probe, self.n_jobs), vectors, length)
 
     def radius_search(
         self, Q: Vectors, radius: int, *, allow: GivenIds | None = None

@@ -10,8 +10,8 @@ import numpy as np
 
 from hashing.qp.local_search import flip_bits, search_doubtful_bits
 from hashing.runtime.jit import exact_kernel, frozen
-from hashing.runtime.products import FUSED, PANEL_ROWS, as_panels, new_tiles, panel_product
-from hashing.runtime.simd import WIDE_LANES, load_wide, splat_wide, store
+from hashing.runtime.products import PANEL_ROWS, as_panels, new_tiles, panel_product
+from hashing.runtime.simd import WIDE_LANES, load_wide, multiply_add, splat_wide, store
 
 _ITERATIONS = 10  # twice as many gain about 1% of a long code's error
 
@@ -35,7 +35,7 @@ def _anneal_tile(inverse: np.ndarray, tiles: np.ndarray, schedule: np.ndarray) -
         read, side = side, 2 * _RIGHT_SIDES + 1 - side
         for first in range(0, len(inverse), PANEL_ROWS):
             at = first * WIDE_LANES
-            for x in panel_product(inverse, first, tiles, read * stride, FUSED):
+            for x in panel_product(inverse, first, tiles, read * stride, multiply_add):
                 old = load_wide(tiles, _Z * stride + at)
                 target = old + alpha * (x - old) + load_wide(tiles, _SCALED_DUAL * stride + at)
                 new = min(max(gain * target, low), high)
@@ -55,6 +55,7 @@ def _solve(
     scaled_b: np.ndarray,
     c: np.ndarray,
     bits: np.ndarray,
+    thorough: bool,
 ) -> None:
     size = len(matrix)
     tiles = new_tiles(_RIGHT_SIDES + 2, size)
@@ -72,15 +73,16 @@ def _solve(
             for lane in range(WIDE_LANES):
                 codes[i, lane] = codes[i, lane] > 0
         for first in range(0, len(panels), PANEL_ROWS):
-            for i, row in enumerate(panel_product(panels, first, codes, 0, FUSED)):
+            for i, row in enumerate(panel_product(panels, first, codes, 0, multiply_add)):
                 store(products, (first + i) * WIDE_LANES, row)
         for lane in range(count):
             for i in range(size):
                 x[lane, i] = codes[i, lane]
                 gradient[lane, i] = products[i, lane] - c[start + lane, i]
         flip_bits(matrix, x[:count], gradient[:count])
-        search_doubtful_bits(matrix, x[:count], gradient[:count])
-        flip_bits(matrix, x[:count], gradient[:count])
+        if thorough:
+            search_doubtful_bits(matrix, x[:count], gradient[:count])
+            flip_bits(matrix, x[:count], gradient[:count])
         for lane in range(count):
             for i in range(size):
                 bits[start + lane, i] = x[lane, i]
@@ -89,10 +91,12 @@ def _solve(
 class Annealer:
     """Factors a positive semidefinite (D, D) matrix A once, and works in float32.
 
-    Unless `annealed`, the iterations only solve the relaxed problem, for comparison.
+    Unless `annealed`, the iterations only solve the relaxed problem, for comparison. If
+    `thorough`, a tabu search follows the single flips, which more than doubles the time.
     """
 
-    def __init__(self, A: np.ndarray, annealed: bool = True) -> None:
+    def __init__(self, A: np.ndarray, annealed: bool = True, thorough: bool = True) -> None:
+        self._thorough = thorough
         self._unit = float(A.diagonal().max()) or 1.0
         matrix = A.astype(np.float64) / self._unit
         matrix[np.abs(matrix) < 1e-30] = 0
@@ -119,5 +123,14 @@ class Annealer:
         np.clip(pulls, -self._decisive, self._decisive, out=pulls)
         scaled_b, linear = frozen(pulls * self._per_penalty), frozen(pulls + self._centre)
         bits = np.empty(c.shape, np.uint8)
-        _solve(self._matrix, self._panels, self._inverse, self._schedule, scaled_b, linear, bits)
+        _solve(
+            self._matrix,
+            self._panels,
+            self._inverse,
+            self._schedule,
+            scaled_b,
+            linear,
+            bits,
+            self._thorough,
+        )
         return bits

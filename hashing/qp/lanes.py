@@ -10,13 +10,14 @@ import numpy as np
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import MARGIN, Settings, State, row_of
 from hashing.runtime.jit import exact_kernel, inlined, kernel
-from hashing.runtime.products import FUSED, PANEL_ROWS, new_tiles, panel_product
+from hashing.runtime.products import PANEL_ROWS, new_tiles, panel_product
 from hashing.runtime.simd import (
     WIDE_LANES,
     Vector,
     lanes_below,
     load_wide,
     lowest_bit,
+    multiply_add,
     popcount,
     splat_wide,
     square_root,
@@ -123,7 +124,7 @@ def _iterate(
     gap = change = length = splat_wide(np.float32(0))
     for first in range(0, len(panels), PANEL_ROWS):
         at = first * WIDE_LANES
-        for x in panel_product(panels, first, tiles, side * stride, FUSED):
+        for x in panel_product(panels, first, tiles, side * stride, multiply_add):
             old = load_wide(tiles, _Z * stride + at)
             target = old + alpha * (x - old) + load_wide(tiles, _SCALED_DUAL * stride + at)
             new = max(target, load_wide(tiles, _LOWER * stride + at))

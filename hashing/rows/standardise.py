@@ -6,12 +6,14 @@ from hashing.rows.collection import Collection
 from hashing.rows.metric import Metric, as_metric
 from hashing.runtime.jit import exact_kernel, frozen
 
-_LARGEST = np.float32(1e19)  # its square still fits in float32
+_LARGEST = 1e19  # its square still fits in float32
 _DRAWN_IN = 1e15
 
 
 @exact_kernel
-def _shift_and_scale(rows: np.ndarray, mean: np.ndarray, factor: float, out: np.ndarray) -> bool:
+def _shift_and_scale(
+    rows: np.ndarray, mean: np.ndarray, factor: float, limit: float, out: np.ndarray
+) -> bool:
     """Return whether every result is a number of usable size."""
     usable = True
     for n in range(rows.shape[0]):
@@ -19,7 +21,7 @@ def _shift_and_scale(rows: np.ndarray, mean: np.ndarray, factor: float, out: np.
             # Subtracting in float64 first is what keeps a large common offset harmless.
             value = np.float32((np.float64(rows[n, i]) - mean[i]) * factor)
             out[n, i] = value
-            usable &= bool(abs(value) < _LARGEST)
+            usable &= bool(abs(value) < np.float32(limit))
     return usable
 
 
@@ -45,14 +47,14 @@ class Standardiser:
         """(n, d) of any real dtype to (n, d) float32."""
         return self._convert(rows)[0]
 
-    def read(self, rows: Collection, block: slice) -> np.ndarray:
+    def read(self, rows: Collection, block: slice, limit: float = _LARGEST) -> np.ndarray:
         """`apply` to a block of rows, refusing values that the kernels cannot work with."""
-        standardised, usable = self._convert(rows.read(block, check=False))
+        standardised, usable = self._convert(rows.read(block, check=False), limit)
         if not usable:
             rows.read(block)  # names the row if NaN or infinity is the cause
             raise ValueError(
-                f"rows {block.start} to {block.stop - 1} of {rows.names[0]} hold values over 1e19 "
-                "times the spread of the training data"
+                f"rows {block.start} to {block.stop - 1} of {rows.names[0]} hold values over "
+                f"1e{np.log10(limit):.0f} times the spread of the training data"
             )
         return standardised
 
@@ -69,8 +71,8 @@ class Standardiser:
         """Back to the user's units, as float64."""
         return rows.astype(np.float64) * self.scale + self.mean
 
-    def _convert(self, rows: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _convert(self, rows: np.ndarray, limit: float = _LARGEST) -> tuple[np.ndarray, bool]:
         if self.metric.changes_rows or rows.dtype not in (np.uint8, np.float32):
             rows = self.metric.prepare_rows(rows)
         out = np.empty(rows.shape, np.float32)
-        return out, _shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, out)
+        return out, _shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, limit, out)

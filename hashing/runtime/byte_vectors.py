@@ -36,6 +36,7 @@ _SHUFFLE_BYTES, _SHUFFLE = next(
     (GROUP, None),
 )
 
+load_byte = loader(lambda array: types.uint8)
 load_bytes = loader(lambda array: _BYTES)
 load_group = loader(lambda array: VectorType(array.dtype, GROUP))
 splat_group = splatter(GROUP)

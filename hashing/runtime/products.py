@@ -5,23 +5,27 @@ plain rows, taken four at a time so that their sums stay in registers, where a c
 them. Each sum runs over the dimensions in order.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hashing.runtime.jit import aligned, exact_kernel, frozen, inlined, lean_helper
 from hashing.runtime.simd import (
     WIDE_LANES,
     Vector,
+    add_rounded_product,
+    add_squared_gap,
     load_wide,
     multiply_add,
-    rounded_product,
     splat_wide,
     store,
 )
 from hashing.runtime.spans import ceil_div
 
 PANEL_ROWS = 4
-FUSED, UNFUSED, DISTANCE = range(3)
-"""What is summed: products; products that CPUs with and without FMA agree on; squared gaps."""
+
+Plus = Callable[[Vector, Vector, Vector], Vector]
+"""An intrinsic such as `multiply_add`, from a row's value, a tile's lanes and the sums so far."""
 
 _CACHED_ROWS = 64
 
@@ -51,50 +55,41 @@ def new_tiles(count: int, n_variables: int) -> np.ndarray:
 
 
 @lean_helper
-def _plus(total: Vector, value: float, lanes: Vector, form: int) -> Vector:
-    if form == FUSED:
-        return multiply_add(splat_wide(value), lanes, total)
-    if form == DISTANCE:  # differences stay accurate near a point
-        gaps = splat_wide(value) - lanes
-        return total + rounded_product(gaps, gaps)
-    return total + rounded_product(splat_wide(value), lanes)
-
-
-@lean_helper
 def panel_product(
-    rows: np.ndarray, first: int, tiles: np.ndarray, at: int, form: int
+    rows: np.ndarray, first: int, tiles: np.ndarray, at: int, plus: Plus
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Four rows from `first` on, times the tile that begins at the offset `at`."""
     a = b = c = d = splat_wide(np.float32(0))
     row, one = np.uint64(first), np.uint64(1)  # unsigned indices spare a test for negative ones
     for i in range(np.uint64(rows.shape[1])):
         lanes = load_wide(tiles, at + np.int64(i) * WIDE_LANES)
-        a, b = _plus(a, rows[row, i], lanes, form), _plus(b, rows[row + one, i], lanes, form)
-        c = _plus(c, rows[row + one + one, i], lanes, form)
-        d = _plus(d, rows[row + one + one + one, i], lanes, form)
+        a = plus(splat_wide(rows[row, i]), lanes, a)
+        b = plus(splat_wide(rows[row + one, i]), lanes, b)
+        c = plus(splat_wide(rows[row + one + one, i]), lanes, c)
+        d = plus(splat_wide(rows[row + one + one + one, i]), lanes, d)
     return a, b, c, d
 
 
 @inlined
-def _product(rows: np.ndarray, tiles: np.ndarray, form: int) -> np.ndarray:
+def tile_product(rows: np.ndarray, tiles: np.ndarray, plus: Plus) -> np.ndarray:
     """Rows beyond the last panel take four tiles at once, so that a lone one is as quick."""
     stride, size, last = len(tiles) * WIDE_LANES, rows.shape[1] * WIDE_LANES, len(tiles) - 1
     out, whole = np.empty((len(rows), stride), np.float32), len(rows) & -PANEL_ROWS
     for start in range(0, whole, _CACHED_ROWS):
         for tile in range(len(tiles)):
             for row in range(start, min(start + _CACHED_ROWS, whole), PANEL_ROWS):
-                for n, total in enumerate(panel_product(rows, row, tiles, tile * size, form)):
+                for n, total in enumerate(panel_product(rows, row, tiles, tile * size, plus)):
                     store(out, (row + n) * stride + tile * WIDE_LANES, total)
     for row in range(whole, len(rows)):
         for tile in range(0, len(tiles), 4):
             own = tile, min(tile + 1, last), min(tile + 2, last), min(tile + 3, last)
             a = b = c = d = splat_wide(np.float32(0))
             for i in range(np.uint64(rows.shape[1])):
-                at, value = np.int64(i) * WIDE_LANES, rows[row, i]
-                a = _plus(a, value, load_wide(tiles, own[0] * size + at), form)
-                b = _plus(b, value, load_wide(tiles, own[1] * size + at), form)
-                c = _plus(c, value, load_wide(tiles, own[2] * size + at), form)
-                d = _plus(d, value, load_wide(tiles, own[3] * size + at), form)
+                at, value = np.int64(i) * WIDE_LANES, splat_wide(rows[row, i])
+                a = plus(value, load_wide(tiles, own[0] * size + at), a)
+                b = plus(value, load_wide(tiles, own[1] * size + at), b)
+                c = plus(value, load_wide(tiles, own[2] * size + at), c)
+                d = plus(value, load_wide(tiles, own[3] * size + at), d)
             for n, total in enumerate((a, b, c, d)):
                 store(out, row * stride + own[n] * WIDE_LANES, total)
     return out
@@ -102,19 +97,19 @@ def _product(rows: np.ndarray, tiles: np.ndarray, form: int) -> np.ndarray:
 
 @exact_kernel
 def _fused_products(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
-    return _product(rows, tiles, FUSED)
+    return tile_product(rows, tiles, multiply_add)
 
 
 @exact_kernel
 def products(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     """From (m, d) float32 to (m, the tiles' lanes), the same on any CPU."""
-    return _product(rows, tiles, UNFUSED)
+    return tile_product(rows, tiles, add_rounded_product)
 
 
 @exact_kernel
 def squared_distances(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     """The same for ‖q − p‖²."""
-    return _product(rows, tiles, DISTANCE)
+    return tile_product(rows, tiles, add_squared_gap)
 
 
 class PackedMatrix:

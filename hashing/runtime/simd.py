@@ -149,6 +149,23 @@ def multiply_add(typing: Any, a: Any, b: Any, total: Any) -> Any:
 
 
 @intrinsic
+def add_rounded_product(typing: Any, a: Any, b: Any, total: Any) -> Any:
+    """The same, never fused."""
+    return a(a, b, total), lambda _, builder, __, v: builder.fadd(v[2], builder.fmul(v[0], v[1]))
+
+
+@intrinsic
+def add_squared_gap(typing: Any, a: Any, b: Any, total: Any) -> Any:
+    """total + (a − b)², never fused. Differences stay accurate near a point."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        gaps = builder.fsub(args[0], args[1])
+        return builder.fadd(args[2], builder.fmul(gaps, gaps))
+
+    return a(a, b, total), emit
+
+
+@intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total = args[0]

@@ -1,32 +1,41 @@
 """Principal axes from products with a scatter matrix."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy import linalg
 
+from hashing.runtime.spans import even_spans
+from hashing.runtime.threads import thread_map
+
 _WIDEST_COVARIANCE = 2048
 _POWER_ITERATIONS = 4
+_ROUGH_ITERATIONS = 3
+_PARTS = 4  # of a sum, however many threads there are, so that its rounding is the same
 
 Scatter = Callable[[np.ndarray | None], np.ndarray]
 """XᵀX times a (d, m) matrix, or for None XᵀX itself."""
 
 
-def principal_axes(scatter: Scatter, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def principal_axes(
+    scatter: Scatter, width: int, count: int, n_iter: int = _POWER_ITERATIONS
+) -> tuple[np.ndarray, np.ndarray]:
     """Ascending eigenvalues of XᵀX, at least the `count` largest, and their axes."""
     if width <= max(_WIDEST_COVARIANCE, 2 * count):
         driver = "evd" if width > 1 else "ev"  # SciPy 1.12's "evd" fails on a single number
         return linalg.eigh(scatter(None), driver=driver)
     # Subspace iteration never forms the width × width matrix.
     image = np.random.default_rng(0).standard_normal((width, count + 16), np.float32)
-    for _ in range(_POWER_ITERATIONS):
+    for _ in range(n_iter):
         probe = linalg.qr(image.astype(np.float32), mode="economic", check_finite=False)[0]
         image = scatter(probe)
     values, rotation = linalg.eigh(probe.T @ image)
     return values, probe @ rotation.astype(np.float32)
 
 
-def leading_axes(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def leading_axes(rows: np.ndarray, count: int, n_jobs: int | None) -> tuple[np.ndarray, np.ndarray]:
     """For rows in memory: the `count` largest eigenvalues of XᵀX, descending, and their axes.
 
     Beyond the rank of X the axes are any that are orthogonal to the rest.
@@ -44,7 +53,11 @@ def leading_axes(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         values, rotation = np.linalg.eigh(corner @ corner.T)
         axes[:, :n_rows] = axes[:, :n_rows] @ rotation[:, ::-1]
         return np.pad(values[::-1], (0, count))[:count], axes[:, :count]
-    values, axes = principal_axes(
-        lambda probe: rows.T @ (rows if probe is None else rows @ probe), width, count
-    )
+    parts = [rows[part] for part in even_spans(n_rows, _PARTS)]
+
+    def scatter(probe: np.ndarray | None) -> np.ndarray:
+        terms = thread_map(lambda x: x.T @ (x if probe is None else x @ probe), parts, n_jobs)
+        return reduce(iadd, terms)
+
+    values, axes = principal_axes(scatter, width, count, _ROUGH_ITERATIONS)
     return values[::-1][:count], axes[:, ::-1][:, :count]

@@ -8,25 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hashing.codec.cells.centres import NearestCentre
+from hashing.codec.cells.layered_decoder import LayeredDecoder
 from hashing.codec.cells.scales import N_LEVELS, OUTSIDE, Scales, ScaleTables
-from hashing.codec.cells.sign_decoder import SignDecoder
+from hashing.codec.cells.sign_decoder import Fit, SignDecoder
 from hashing.codec.codec import describe_input, restore_input
 from hashing.io.storage.archive import Arrays, Header, expect, pickle_state, unpickle_state
 from hashing.rows import Metric, Schema, Standardiser
 from hashing.runtime.arguments import check_integer, check_number
-from hashing.runtime.jit import frozen, lean_kernel
 from hashing.runtime.pickling import PickledByName
 
 _NO_RESIDUAL = 1e-6  # of the centre's norm: float32 cannot tell such a row from its centre
-_LARGEST = 1e15  # so that sums of squares stay far within float32
 _LEAST_COSINE = 0.2  # of a row and its decoded direction; dividing by less would only add noise
+
+LARGEST = 1e15
+"""Of a standardised value, so that sums of squares stay far within float32."""
+
+Decoder = SignDecoder | LayeredDecoder
 
 
 class CellCodes(NamedTuple):
     """Rows in the order given."""
 
     cells: np.ndarray  # (n,) uint32
-    codes: np.ndarray  # (n, n_bytes) uint8: the signs, then the bytes of the scales
+    codes: np.ndarray  # (n, scanned_bytes) uint8: the first layer's signs, then the scales
+    later: np.ndarray  # (n, later_bytes) uint8: the signs of the later layers
     outside: np.ndarray  # (m, 2) float32: the scales of the m rows whose byte says OUTSIDE
 
     @classmethod
@@ -42,19 +47,12 @@ class Calibration(NamedTuple):
     own: float = 1.0
 
 
-@lean_kernel
-def _exceeds(values: np.ndarray, limit: float) -> bool:
-    some = False
-    for i in range(len(values)):
-        some |= abs(values[i]) > np.float32(limit)
-    return some
+class FirstLayer(NamedTuple):
+    """How the first layer alone makes a shortlist: of k·(n/k)^growth rows, by these weights."""
 
-
-def check_size(standardised: np.ndarray) -> np.ndarray:
-    """The rows, unless they are too large to score."""
-    if _exceeds(frozen(standardised, np.float32).ravel(), _LARGEST):
-        raise ValueError("a vector holds values over 1e15 times the spread of the training data")
-    return standardised
+    cross: float = 1.0
+    own: float = 1.0
+    growth: float = 1.0
 
 
 def unit_residuals(
@@ -74,18 +72,43 @@ def _norms(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
-def exact_scales(
-    units: np.ndarray, lengths: np.ndarray, decoded: np.ndarray, metric: Metric
-) -> Scales:
+def _divisors(fit: Fit, metric: Metric) -> np.ndarray:
     """For a distance, the stretch restores the residual's length.
 
     For an inner product it also undoes the shrinkage along the residual, so that scores are
     unbiased.
     """
-    size = np.maximum(_norms(decoded), 1e-6)
-    if metric.is_inner_product:
-        size = np.maximum(np.einsum("ij,ij->i", units, decoded), _LEAST_COSINE * size)
-    return Scales(lengths, lengths / size)
+    size = np.maximum(fit.sizes, 1e-6)
+    return np.maximum(fit.overlaps, _LEAST_COSINE * size) if metric.is_inner_product else size
+
+
+def by_decoder(
+    decoders: Sequence[Decoder], edges: np.ndarray, cells: np.ndarray
+) -> Iterator[tuple[Decoder, np.ndarray | slice]]:
+    """Each decoder, with the places in `cells` that it serves."""
+    if len(decoders) == 1:
+        yield decoders[0], slice(None)
+        return
+    owners = np.searchsorted(edges, cells, side="right") - 1
+    for number in np.unique(owners):
+        yield decoders[number], np.flatnonzero(owners == number)
+
+
+def code_rows(
+    rows: np.ndarray,
+    centres: np.ndarray,
+    cells: np.ndarray,
+    decoders: Sequence[Decoder],
+    edges: np.ndarray,
+    metric: Metric,
+) -> tuple[np.ndarray, Scales]:
+    """The bits of their directions, (n, n_bits) uint8, and their exact scales."""
+    units, lengths = unit_residuals(rows, centres, cells)
+    bits, stretches = np.empty((len(rows), decoders[0].n_bits), np.uint8), np.empty_like(lengths)
+    for decoder, own in by_decoder(decoders, edges, cells):
+        fit = decoder.encode(units[own])
+        bits[own], stretches[own] = fit.bits, lengths[own] / _divisors(fit, metric)
+    return bits, Scales(lengths, stretches)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,52 +123,63 @@ class CellCodec(PickledByName):
     centres : ndarray of shape (n_cells, d), float32
     radii : ndarray of shape (n_cells,), float32
         The typical distance of a cell's rows from its centre.
-    decoders : list of SignDecoder
+    decoders : list of SignDecoder, or one LayeredDecoder in a list
         Of unit residuals. Each serves a run of cells that lie near each other.
     decoder_edges : ndarray of shape (n_decoders + 1,), int64
         Those runs.
     scale_tables : ScaleTables
     calibration : Calibration
+    first_layer : FirstLayer
+    reach : ndarray of shape (n_cells, 2), float32, optional
+        Under an inner product, a cell's best q·x is about the first × q·c + the second × ‖q‖.
     """
 
     standardiser: Standardiser
     schema: Schema
     centres: np.ndarray
     radii: np.ndarray
-    decoders: list[SignDecoder]
+    decoders: Sequence[Decoder]
     decoder_edges: np.ndarray
     scale_tables: ScaleTables
     calibration: Calibration = field(default_factory=Calibration)
+    first_layer: FirstLayer = field(default_factory=FirstLayer)
+    reach: np.ndarray | None = None
 
     @property
     def sign_bytes(self) -> int:
-        return len(self.decoders[0].weights) // 8
+        """Of the first layer."""
+        return self.decoders[0].first_bits // 8
+
+    @property
+    def scanned_bytes(self) -> int:
+        return self.sign_bytes + self.scale_tables.n_bytes
+
+    @property
+    def later_bytes(self) -> int:
+        return self.decoders[0].n_bits // 8 - self.sign_bytes
 
     @property
     def n_bytes(self) -> int:
-        return self.sign_bytes + self.scale_tables.n_bytes
+        return self.scanned_bytes + self.later_bytes
 
     @cached_property
     def _nearest(self) -> NearestCentre:
         return NearestCentre(self.centres)
 
-    def by_decoder(self, cells: np.ndarray) -> Iterator[tuple[SignDecoder, np.ndarray]]:
-        """Each decoder, with the places in `cells` that it serves."""
-        owners = np.searchsorted(self.decoder_edges, cells, side="right") - 1
-        for number in np.unique(owners):
-            yield self.decoders[number], np.flatnonzero(owners == number)
+    def unfilled(self, n_rows: int) -> CellCodes:
+        codes, later = (np.empty((n_rows, n), "u1") for n in (self.scanned_bytes, self.later_bytes))
+        return CellCodes(np.empty(n_rows, np.uint32), codes, later, np.empty((0, 2), np.float32))
 
     def encode(self, standardised: np.ndarray) -> CellCodes:
         """One block of rows, (n, d) float32. A row's result does not depend on the others."""
-        cells = self._nearest(check_size(standardised))
-        units, lengths = unit_residuals(standardised, self.centres, cells)
-        codes, decoded = np.empty((len(cells), self.n_bytes), np.uint8), np.empty_like(units)
-        for decoder, own in self.by_decoder(cells):
-            bits, decoded[own] = decoder.encode(units[own])
-            codes[own, : self.sign_bytes] = np.packbits(bits, axis=1)
-        scales = exact_scales(units, lengths, decoded, self.standardiser.metric)
-        codes[:, self.sign_bytes :] = self.scale_tables.encode(scales, self.radii[cells])
-        return CellCodes(cells, codes, np.column_stack(scales)[self.is_outside(codes)])
+        cells, metric = self._nearest(standardised), self.standardiser.metric
+        bits, scales = code_rows(
+            standardised, self.centres, cells, self.decoders, self.decoder_edges, metric
+        )
+        first, later = np.hsplit(np.packbits(bits, axis=1), [self.sign_bytes])
+        codes = np.hstack([first, self.scale_tables.encode(scales, self.radii[cells])])
+        outside = np.column_stack(scales)[self.is_outside(codes)]
+        return CellCodes(cells, codes, later.copy(), outside)
 
     def is_outside(self, codes: np.ndarray) -> np.ndarray:
         """Which rows have scales that their bytes cannot hold."""
@@ -158,10 +192,9 @@ class CellCodec(PickledByName):
     def directions(self, coded: CellCodes) -> np.ndarray:
         """The decoded unit residuals h, (n, d) float32."""
         decoded = np.empty((len(coded.cells), self.schema.width), np.float32)
-        for decoder, own in self.by_decoder(coded.cells):
-            decoded[own] = decoder.decode(
-                np.unpackbits(coded.codes[own, : self.sign_bytes], axis=1)
-            )
+        signs = np.hstack([coded.codes[:, : self.sign_bytes], coded.later])
+        for decoder, own in by_decoder(self.decoders, self.decoder_edges, coded.cells):
+            decoded[own] = decoder.decode(np.unpackbits(signs[own], axis=1))
         return decoded
 
     def decode(self, coded: CellCodes) -> np.ndarray:
@@ -172,14 +205,20 @@ class CellCodec(PickledByName):
     def describe(self) -> tuple[Header, Arrays]:
         """As a file holds it."""
         header, arrays = describe_input(self.standardiser, self.schema)
-        first = self.decoders[0]
-        header.update(layers=first.layers, annealed=first.annealed)
         header["calibration"] = self.calibration._asdict()
         arrays.update(centres=self.centres, radii=self.radii, decoder_edges=self.decoder_edges)
         arrays.update(
             scale_levels=self.scale_tables.levels, scale_weights=self.scale_tables.weights
         )
-        arrays.update({f"decoder_{i}": each.weights for i, each in enumerate(self.decoders)})
+        if self.reach is not None:
+            arrays["reach"] = self.reach
+        for number, decoder in enumerate(self.decoders):
+            if isinstance(decoder, LayeredDecoder):
+                header["layered"], own = decoder.describe()
+                header["first_layer"], arrays = self.first_layer._asdict(), arrays | own
+            else:
+                header.update(layers=decoder.layers, annealed=decoder.annealed)
+                arrays[f"decoder_{number}"] = decoder.weights
         return header, arrays
 
     @classmethod
@@ -190,22 +229,26 @@ class CellCodec(PickledByName):
         radii = expect(arrays, "radii", (len(centres),), np.float32)
         edges = expect(arrays, "decoder_edges", (None,), np.int64)
         check_edges("decoder_edges", edges, len(centres))
-        n_bits, layers = len(arrays["decoder_0"]), header["layers"]
-        _check_layers(layers, n_bits)
         if centres.size == 0 or not (radii > 0).all():
             raise ValueError("the cells are empty")
-        decoders = [
-            SignDecoder(weights, layers, bool(header["annealed"]))
-            for i in range(len(edges) - 1)
-            for weights in [expect(arrays, f"decoder_{i}", (n_bits, schema.width), np.float32)]
-        ]
         tables = ScaleTables(
             expect(arrays, "scale_levels", (None, N_LEVELS, 2), np.float32),
             expect(arrays, "scale_weights", (2, 2), np.float32),
         )
         terms = {n: check_number(n, header["calibration"][n]) for n in Calibration._fields}
+        first = header["first_layer"] if "layered" in header else FirstLayer()._asdict()
+        reach = expect(arrays, "reach", (len(radii), 2), np.float32) if "reach" in arrays else None
         return cls(
-            standardiser, schema, centres, radii, decoders, edges, tables, Calibration(**terms)
+            standardiser=standardiser,
+            schema=schema,
+            centres=centres,
+            radii=radii,
+            decoders=_restore_decoders(header, arrays, len(edges) - 1, schema.width),
+            decoder_edges=edges,
+            scale_tables=tables,
+            calibration=Calibration(**terms),
+            first_layer=FirstLayer(**{n: check_number(n, first[n]) for n in FirstLayer._fields}),
+            reach=reach,
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -219,6 +262,16 @@ def check_edges(name: str, edges: np.ndarray, total: int) -> None:
     """Refuse `edges` unless they split `range(total)` into runs."""
     if len(edges) < 2 or edges[0] != 0 or edges[-1] != total or (edges[1:] < edges[:-1]).any():
         raise ValueError(f"{name} must rise from 0 to {total}")
+
+
+def _restore_decoders(header: Header, arrays: Arrays, count: int, width: int) -> Sequence[Decoder]:
+    if "layered" in header:
+        check_integer("the number of layered decoders", count, 1, 1)
+        return [LayeredDecoder.restore(header["layered"], arrays, width)]
+    n_bits, layers = len(arrays["decoder_0"]), header["layers"]
+    _check_layers(layers, n_bits)
+    weights = (expect(arrays, f"decoder_{i}", (n_bits, width), np.float32) for i in range(count))
+    return [SignDecoder(each, layers, bool(header["annealed"])) for each in weights]
 
 
 def _check_layers(layers: list[list[int]], n_bits: int) -> None:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,25 @@ from hashing.qp.anneal import Annealer
 from hashing.runtime.products import PackedMatrix
 
 
+class Fit(NamedTuple):
+    """The signs of some vectors u, and how their decoded vectors h compare with them."""
+
+    bits: np.ndarray  # (n, n_bits) uint8
+    sizes: np.ndarray  # (n,) float32: ‖h‖
+    overlaps: np.ndarray  # (n,) float32: u·h
+
+    @classmethod
+    def of(cls, bits: np.ndarray, given: np.ndarray, decoded: np.ndarray) -> "Fit":
+        sizes = np.sqrt(np.einsum("ij,ij->i", decoded, decoded))
+        return cls(bits, sizes, np.einsum("ij,ij->i", given, decoded))
+
+
 class BlockSolver:
     """Finds signs z that bring Wᵀz near a vector x, from the products Wx."""
 
-    def __init__(self, weights: np.ndarray, annealed: bool) -> None:
+    def __init__(self, weights: np.ndarray, annealed: bool, thorough: bool = True) -> None:
         gram = weights.astype(np.float64) @ weights.T.astype(np.float64)
-        self._annealer = Annealer(gram, annealed)
+        self._annealer = Annealer(gram, annealed, thorough)
         self._offsets = gram.sum(axis=1).astype(np.float32)
 
     def bits(self, products: np.ndarray) -> np.ndarray:
@@ -44,6 +58,7 @@ class SignDecoder:
 
     def __init__(self, weights: np.ndarray, layers: list[list[int]], annealed: bool) -> None:
         self.weights, self.layers, self.annealed = weights, layers, annealed
+        self.n_bits = self.first_bits = len(weights)  # searches scan them all
 
     @cached_property
     def _products(self) -> list[tuple[PackedMatrix, PackedMatrix]]:
@@ -58,8 +73,8 @@ class SignDecoder:
             start: BlockSolver(self.weights[start:stop], self.annealed) for start, stop in blocks
         }
 
-    def encode(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(n, d) float32 to its bits, (n, n_bits) uint8, and their decoded vectors."""
+    def encode(self, rows: np.ndarray) -> Fit:
+        """Of (n, d) float32."""
         bits, decoded = np.zeros((len(rows), len(self.weights)), np.uint8), np.zeros_like(rows)
         for edges, (project, decode) in zip(self.layers, self._products, strict=True):
             first, last = edges[0], edges[-1]
@@ -68,11 +83,15 @@ class SignDecoder:
                 own = products[:, start - first : stop - first]
                 bits[:, start:stop] = self._solvers[start].bits(own)
             decoded += decode(as_signs(bits[:, first:last]))
-        return bits, decoded
+        return Fit.of(bits, rows, decoded)
 
     def decode(self, bits: np.ndarray) -> np.ndarray:
         """(n, n_bits) of 0 and 1 to (n, d) float32."""
         return as_signs(bits) @ self.weights
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """The products of (n, d) points with the vector that each sign adds."""
+        return points @ self.weights.T
 
     def __reduce__(self) -> tuple[object, ...]:
         """Workers get the weights, and pack them themselves."""

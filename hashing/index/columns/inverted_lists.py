@@ -58,8 +58,9 @@ def _count_allowed(rows: np.ndarray, edges: np.ndarray, allowed: np.ndarray) -> 
 class InvertedLists(Codes):
     """Slots hold the rows of cell 0 in the order added, then those of cell 1, and so on."""
 
-    n_bytes: int
+    scanned_bytes: int
     code_blocks: np.ndarray  # see `hashing.search.cells.code_blocks`
+    later_codes: np.ndarray  # (n, later bytes) uint8: the later layers, slot by slot
     positions: np.ndarray  # (n,) uint32: of each slot's row, in the order added
     cell_edges: np.ndarray  # (n_cells + 1,) int64, among the slots
     outside_slots: np.ndarray  # (m,) uint32, ascending: those whose scales need more than bytes
@@ -67,21 +68,23 @@ class InvertedLists(Codes):
 
     @classmethod
     def of(cls, coded: CellCodes, is_outside: np.ndarray, n_cells: int) -> "InvertedLists":
-        """It takes over `coded.codes`, and reorders them in place."""
+        """It takes over the codes, and reorders them in place."""
         if len(coded.cells) > MOST_ROWS:
             raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
         edges = np.append(0, np.bincount(coded.cells, minlength=n_cells).cumsum())
         rows = _rows_by_cell(coded.cells, edges)
         _permute(coded.codes, rows)
+        _permute(coded.later, rows)
         slots = np.flatnonzero(is_outside[rows]).astype(np.uint32)
         scales = coded.outside[np.searchsorted(np.flatnonzero(is_outside), rows[slots])]
-        return cls(coded.codes.shape[1], into_blocks(coded.codes), rows, edges, slots, scales)
+        width = coded.codes.shape[1]
+        return cls(width, into_blocks(coded.codes), coded.later, rows, edges, slots, scales)
 
     @classmethod
-    def empty(cls, n_bytes: int, n_cells: int) -> "InvertedLists":
-        blocks, none = np.zeros(blocks_size(0, n_bytes), np.uint8), np.empty(0, np.uint32)
-        edges = np.zeros(n_cells + 1, np.int64)
-        return cls(n_bytes, blocks, none, edges, none, np.empty((0, 2), np.float32))
+    def empty(cls, codec: CellCodec) -> "InvertedLists":
+        (none, _, later, scales), width = codec.unfilled(0), codec.scanned_bytes
+        blocks, edges = np.zeros(blocks_size(0, width), "u1"), np.zeros(len(codec.radii) + 1, "i8")
+        return cls(width, blocks, later, none, edges, none, scales)
 
     @classmethod
     def restore(cls, arrays: Arrays, codec: CellCodec) -> "InvertedLists":
@@ -89,19 +92,22 @@ class InvertedLists(Codes):
         rows = expect(arrays, "rows", (None,), np.uint32)
         if "codes" in arrays:  # format 2 held them row by row
             blocks = into_blocks(
-                expect(arrays, "codes", (len(rows), codec.n_bytes), np.uint8).copy()
+                expect(arrays, "codes", (len(rows), codec.scanned_bytes), np.uint8).copy()
             )
         else:
             blocks = expect(
-                arrays, "code_blocks", (blocks_size(len(rows), codec.n_bytes),), np.uint8
+                arrays, "code_blocks", (blocks_size(len(rows), codec.scanned_bytes),), np.uint8
             )
+        later = np.empty((len(rows), 0), np.uint8)
+        if codec.later_bytes:
+            later = expect(arrays, "later_codes", (len(rows), codec.later_bytes), np.uint8)
         edges = expect(arrays, "cell_edges", (len(codec.centres) + 1,), np.int64)
         slots = expect(arrays, "outside_slots", (None,), np.uint32)
         scales = expect(arrays, "outside_scales", (len(slots), 2), np.float32)
         check_edges("cell_edges", edges, len(rows))
         if (slots[1:] <= slots[:-1]).any() or (slots >= len(rows)).any() or (scales < 0).any():
             raise ValueError("outside_slots or outside_scales are out of range")
-        lists = cls(codec.n_bytes, blocks, rows, edges, slots, scales)
+        lists = cls(codec.scanned_bytes, blocks, later, rows, edges, slots, scales)
         if not is_mapped(rows):
             lists._check_rows(codec)
         return lists
@@ -111,7 +117,7 @@ class InvertedLists(Codes):
         seen[self.positions] = True
         if not seen.all():
             raise ValueError("rows must hold each row number once")
-        sides = column_of(self.code_blocks, self.n_bytes, codec.sign_bytes)[: len(self)]
+        sides = column_of(self.code_blocks, self.scanned_bytes, codec.sign_bytes)[: len(self)]
         if not np.array_equal(self.outside_slots, np.flatnonzero(sides == OUTSIDE)):
             raise ValueError("outside_slots do not match the codes")
 
@@ -135,7 +141,11 @@ class InvertedLists(Codes):
         return slots[order[np.searchsorted(self.positions[slots], positions, sorter=order)]]
 
     def packed(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return codes_at(self.code_blocks, self.n_bytes, self._slots_of(positions))
+        slots = self._slots_of(positions)
+        scanned = codes_at(self.code_blocks, self.scanned_bytes, slots)
+        return (
+            np.hstack([scanned, self.later_codes[slots]]) if self.later_codes.shape[1] else scanned
+        )
 
     @cached_property
     def slots(self) -> Slots:
@@ -144,6 +154,7 @@ class InvertedLists(Codes):
     def arrays(self) -> Arrays:
         return {
             "code_blocks": self.code_blocks,
+            "later_codes": self.later_codes,
             "rows": self.positions,
             "cell_edges": self.cell_edges,
             "outside_slots": self.outside_slots,
@@ -159,15 +170,18 @@ class InvertedLists(Codes):
         """The rows in the order of their slots."""
         counts = np.diff(self.cell_edges)
         cells = np.repeat(np.arange(len(counts), dtype=np.uint32), counts)
-        codes = codes_at(self.code_blocks, self.n_bytes, np.arange(len(self), dtype=np.uint32))
-        return CellCodes(cells, codes, self.outside_scales)
+        codes = codes_at(
+            self.code_blocks, self.scanned_bytes, np.arange(len(self), dtype=np.uint32)
+        )
+        return CellCodes(cells, codes, self.later_codes, self.outside_scales)
 
     def take(self, positions: np.ndarray) -> "InvertedLists":
         slots = self._slots_of(positions)
         cells = (np.searchsorted(self.cell_edges, slots, side="right") - 1).astype(np.uint32)
         is_outside = np.isin(slots, self.outside_slots)
         scales = self.outside_scales[np.searchsorted(self.outside_slots, slots[is_outside])]
-        coded = CellCodes(cells, codes_at(self.code_blocks, self.n_bytes, slots), scales)
+        codes = codes_at(self.code_blocks, self.scanned_bytes, slots)
+        coded = CellCodes(cells, codes, self.later_codes[slots], scales)
         return self.of(coded, is_outside, len(self.cell_edges) - 1)
 
     @classmethod

@@ -21,6 +21,7 @@ class Wish(NamedTuple):
     k: int
     n_probe: int | None
     n_jobs: int | None
+    shortlist: int | None = None  # for codes in layers
 
 
 class Ranker(ABC, Generic[Stored]):

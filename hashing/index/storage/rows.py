@@ -14,7 +14,7 @@ from hashing.index.contents.segment import BLANKS, REMOVED, Segment
 from hashing.index.rankers.ranker import Ranker
 from hashing.io.storage.archive import Arrays, Header, expect, is_mapped
 
-MAPPED = ("codes", "code_blocks", "norms", "rows", "ids", "id_text", "id_ends")
+MAPPED = ("codes", "code_blocks", "later_codes", "norms", "rows", "ids", "id_text", "id_ends")
 """The members that grow with the rows, and can stay in the file."""
 
 

@@ -23,7 +23,7 @@ from hashing.io.readers.npy import member_start
 from hashing.io.storage.atomic import atomic_write
 from hashing.runtime.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Header = dict[str, Any]
 """The part of a file that is JSON."""

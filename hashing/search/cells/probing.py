@@ -4,12 +4,25 @@ Visits come in rounds, from each query's most promising cell outwards, so that i
 already low when most rows are met. Within a round they are grouped by cell.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hashing.runtime.jit import exact_kernel, lean_helper
+from hashing.runtime.products import products, squared_distances
 
 _SECOND_ROUND = 8  # cells; the first round has one, and the third all the others
 _ROUNDS = 3
+
+
+class Centres(NamedTuple):
+    """What probing takes from the codec. The last two serve an inner product."""
+
+    is_inner_product: bool
+    tiles: np.ndarray
+    weight: np.float32  # times a squared distance or an inner product, it is a cell's term
+    reach: np.ndarray  # (n_cells, 2) float32: the best q·x is about these times q·c and ‖q‖
+    mean: np.ndarray  # (d,) float64: what standardising took from the centres
 
 
 @lean_helper
@@ -88,3 +101,30 @@ def plan_visits(
         cells[edges[key]], queries[edges[key]] = key % n_cells, query
         edges[key] += 1
     return cells, queries
+
+
+@exact_kernel
+def plan_search(
+    centres: Centres, queries: np.ndarray, counts: np.ndarray, n_probe: int, k: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each query's term for each cell, and then its visits.
+
+    A query probes its cheapest cells: the nearest, or those that reach furthest along it.
+    """
+    if centres.is_inner_product:
+        terms = products(queries, centres.tiles)
+    else:
+        terms = squared_distances(queries, centres.tiles)
+    costs = np.empty_like(terms)
+    for query in range(len(queries)):
+        squares, offset = np.float32(0), 0.0
+        for i in range(queries.shape[1] if centres.is_inner_product else 0):
+            squares += queries[query, i] * queries[query, i]
+            offset += queries[query, i] * centres.mean[i]
+        for cell in range(len(counts)):
+            costs[query, cell] = terms[query, cell] = terms[query, cell] * centres.weight
+        for cell in range(len(counts) if centres.is_inner_product else 0):
+            gain, reach = centres.reach[cell, 0], centres.reach[cell, 1] * np.sqrt(squares)
+            costs[query, cell] += (gain - 1) * (terms[query, cell] - offset) - reach
+    visited, askers = plan_visits(costs, counts, n_probe, k)
+    return terms, visited, askers

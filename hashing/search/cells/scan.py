@@ -1,7 +1,8 @@
 """Finding the best rows of the cells that a batch of queries visits.
 
 Byte tables bound the scores of a run of slots. That only rules rows out: the others are scored in
-floats, so no result depends on the tables.
+floats, so no result depends on the tables. Where later layers will order a shortlist, the tables'
+estimates are good enough to make it.
 """
 
 from typing import NamedTuple
@@ -19,11 +20,21 @@ from hashing.runtime.simd import (
     store,
 )
 from hashing.search.cells.code_blocks import first_byte
-from hashing.search.cells.scores import RUN_SLOTS, Cells, Plan, Slots, subtract_cell, weigh_rows
-from hashing.search.cells.signed_sums import fill_tables, signed_sum, split_nibbles, sum_deficits
+from hashing.search.cells.scores import RUN_SLOTS, Cells, Plan, Slots, slopes_of, weigh_rows
+from hashing.search.cells.signed_sums import (
+    SLOPE_PADDING,
+    Slopes,
+    fill_tables,
+    signed_sum,
+    split_nibbles,
+    sum_deficits,
+)
 from hashing.search.topk import replace_worst
 
 _SPARSE = 16  # with under one row in so many allowed, to score them costs less than to bound all
+_ROUNDED_AWAY = np.float32(
+    0.21
+)  # for each bit: tables lose half a step where about 2 in 5 disagree
 _HALVINGS, _LINE_BYTES = 7, 64
 
 
@@ -50,10 +61,10 @@ def scan_cells(
 ) -> None:
     """Offer the rows of the cells in the plan to its queries' float32 heaps.
 
-    `allowed` is a mask of the rows, or empty for all of them. Results count from `first_row`. The
-    share (i, n) is every n-th run of slots.
+    `allowed` is a mask of the rows, or empty for all of them. The share (i, n) is every n-th run of
+    slots. Results count from `first_row`, and are rows; or slots, if the codes have later layers.
     """
-    own = np.empty(cells.slopes.shape[1], np.float32)
+    own = np.empty((8 * cells.sign_bytes + SLOPE_PADDING - 1) & -SLOPE_PADDING, np.float32)
     spare = np.empty((RUN_SLOTS // GROUP + 1) * 4 * len(own) + 64, np.uint8)
     lined_up = spare[64 - np.int64(spare.ctypes.data % 64) :]  # no load straddles a cache line
     tables, nibbles = lined_up[: 4 * len(own)], lined_up[4 * len(own) :]
@@ -73,7 +84,7 @@ def _scan(
     heaps: tuple[np.ndarray, np.ndarray],
     scratch: _Scratch,
 ) -> None:
-    visited, n_bytes = plan.visited, cells.sign_bytes + len(cells.scale_factors)
+    visited, n_bytes = plan.visited, cells.scanned_bytes
     last_visit, turn = 0, share[0]
     while last_visit < len(visited):
         first_visit, cell = last_visit, visited[last_visit]
@@ -100,17 +111,18 @@ def _scan(
                 prefetch(slots.code_blocks, (coming & -GROUP) * n_bytes + at)
             for visit in range(first_visit, last_visit if count else first_visit):
                 query = plan.askers[visit]
-                term = plan.terms[query, cell]
-                subtract_cell(cells, cell, plan.slopes, query, scratch.slopes)
-                _bound_rows(scratch, term, n_blocks, count * _SPARSE < stop - start)
+                term, slopes = plan.terms[query, cell], slopes_of(cells, plan, query, cell, 0)
+                _bound_rows(cells, scratch, slopes, term, n_blocks, count * _SPARSE < stop - start)
                 # The likeliest rows go first into an empty heap, and then few others enter it.
                 limit = np.float32(np.inf)
                 if heaps[0][query, 0] == np.inf:
                     limit = _admitting(scratch.bounds, n_blocks, heaps[0].shape[1])
                 run = base, n_blocks, first_row
-                _offer(slots, cells, scratch, run, term, limit, heaps, query)
+                _offer(slots, cells, scratch, run, slopes, term, limit, heaps, query)
                 if limit < np.inf:
-                    _offer(slots, cells, scratch, run, term, np.float32(np.inf), heaps, query)
+                    _offer(
+                        slots, cells, scratch, run, slopes, term, np.float32(np.inf), heaps, query
+                    )
 
 
 @lean_helper
@@ -128,15 +140,19 @@ def _rule_out(
 
 
 @lean_helper
-def _bound_rows(scratch: _Scratch, term: float, n_blocks: int, is_sparse: bool) -> None:
+def _bound_rows(
+    cells: Cells, scratch: _Scratch, slopes: Slopes, term: float, n_blocks: int, is_sparse: bool
+) -> None:
     """A lower bound of each score, rounded as the score is, so that it holds to the last bit."""
-    most, step = fill_tables(scratch.slopes, scratch.tables)
+    most, step = fill_tables(slopes, scratch.slopes, scratch.tables)
+    if cells.later_bytes:  # an estimate instead
+        most, is_sparse = most - step * (_ROUNDED_AWAY * np.float32(8 * cells.sign_bytes)), False
     if not is_sparse:
         sum_deficits(scratch.tables, scratch.nibbles, n_blocks, scratch.bounds)
     for first in range(0, n_blocks * GROUP, GROUP):
         sums = splat_group(most)
         if not is_sparse:
-            sums = sums - splat_group(step) * load_group(scratch.bounds, first)
+            sums = sums - rounded_product(splat_group(step), load_group(scratch.bounds, first))
         fixed = splat_group(term) + load_group(scratch.biases, first)
         scaled = rounded_product(load_group(scratch.factors, first), sums)
         store(scratch.bounds, first, fixed + scaled)
@@ -162,6 +178,7 @@ def _offer(
     cells: Cells,
     scratch: _Scratch,
     run: tuple[int, int, int],
+    slopes: Slopes,
     term: float,
     limit: np.float32,
     heaps: tuple[np.ndarray, np.ndarray],
@@ -169,19 +186,21 @@ def _offer(
 ) -> None:
     """Score the rows whose bounds pass both the limit and the heap, and mark them as done."""
     (base, n_blocks, first_row), (best, ids) = run, heaps
-    n_bytes, to_beat = cells.sign_bytes + len(cells.scale_factors), best[query, 0]
+    to_beat = best[query, 0]
     for first in range(0, n_blocks * GROUP, GROUP):
         passing = splat_group(min(limit, to_beat))
         survivors = np.uint64(lanes_at_most(load_group(scratch.bounds, first), passing))
         while survivors:
             place = first + lowest_bit(survivors)
             survivors &= survivors - np.uint64(1)
-            at, i = first_byte(base + place, n_bytes), np.uint64(place)
-            total = signed_sum(scratch.slopes, cells.sign_bytes, slots.code_blocks, at)
-            score = term + scratch.biases[i] + scratch.factors[i] * total
+            slot, i = base + place, np.uint64(place)
+            score, row = scratch.bounds[i], first_row + slot
             scratch.bounds[i] = np.nan
-            if score <= to_beat:
-                row = first_row + slots.rows[np.uint64(base + place)]
-                if score < to_beat or row < ids[query, 0]:
-                    replace_worst(best, ids, query, score, row)
-                    to_beat = best[query, 0]
+            if cells.later_bytes == 0:
+                at = first_byte(slot, cells.scanned_bytes)
+                total = signed_sum(slopes, cells.sign_bytes, slots.code_blocks, at, GROUP)
+                score = term + scratch.biases[i] + scratch.factors[i] * total
+                row = first_row + slots.rows[np.uint64(slot)] if score <= to_beat else row
+            if score < to_beat or (score == to_beat and row < ids[query, 0]):
+                replace_worst(best, ids, query, score, row)
+                to_beat = best[query, 0]

@@ -15,12 +15,14 @@ from hashing.runtime.byte_vectors import (
     capped_sum,
     group_totals,
     high_nibbles,
+    load_byte,
     load_bytes,
     load_group,
     look_up,
     low_nibbles,
     no_sums,
     signed_parts,
+    splat_group,
 )
 from hashing.runtime.jit import frozen, lean_helper
 from hashing.runtime.simd import (
@@ -35,6 +37,9 @@ from hashing.runtime.simd import (
     splat_wide,
     store,
 )
+
+Slopes = tuple[tuple[np.ndarray, int], tuple[np.ndarray, int]]
+"""Those of a query less those of a cell, each as an array and a flat offset into it."""
 
 SLOPE_PADDING = 32  # slopes come in multiples of this, padded with zeros: any CPU's wide vector
 
@@ -51,14 +56,21 @@ _FORFEITS = frozen(
 
 
 @lean_helper
-def signed_sum(slopes: np.ndarray, n_bytes: int, blocks: np.ndarray, at: int) -> float:
+def _byte_terms(slopes: Slopes, byte: int, value: int) -> Vector:
+    (asked, first), (taken, other), at = slopes[0], slopes[1], byte * FLOAT_LANES
+    return (load(asked, first + at) - load(taken, other + at)) * load(_SIGNS, value * FLOAT_LANES)
+
+
+@lean_helper
+def signed_sum(slopes: Slopes, n_bytes: int, codes: np.ndarray, at: int, stride: int) -> float:
     """For the code that begins at `at`. Products with ±1 are exact, so all CPUs agree."""
     even = odd = splat(np.float32(0))
-    for byte in range(0, n_bytes, 2):  # an odd count ends on a byte whose slopes are padding
-        first, second = blocks[np.uint64(at)], blocks[np.uint64(at + GROUP)]
-        even = even + load(slopes, byte * FLOAT_LANES) * load(_SIGNS, first * FLOAT_LANES)
-        odd = odd + load(slopes, (byte + 1) * FLOAT_LANES) * load(_SIGNS, second * FLOAT_LANES)
-        at += 2 * GROUP
+    for byte in range(0, n_bytes - 1, 2):
+        even = even + _byte_terms(slopes, byte, load_byte(codes, at))
+        odd = odd + _byte_terms(slopes, byte + 1, load_byte(codes, at + stride))
+        at += 2 * stride
+    if n_bytes & 1:
+        even = even + _byte_terms(slopes, n_bytes - 1, load_byte(codes, at))
     return lane_sum(even + odd)
 
 
@@ -73,12 +85,19 @@ def _nibble_table(parts: Vector, first_bit: int) -> Vector:
 
 
 @lean_helper
-def fill_tables(slopes: np.ndarray, tables: np.ndarray) -> tuple[np.floating, np.floating]:
+def fill_tables(
+    given: Slopes, slopes: np.ndarray, tables: np.ndarray
+) -> tuple[np.floating, np.floating]:
     """Fill 4 bytes for each slope. Return `most` and `step`: a sum is ≤ most − step × deficit."""
-    sizes = splat_wide(np.float32(0))
-    for i in range(0, len(slopes), WIDE_LANES):
-        sizes = sizes + magnitude(load_wide(slopes, i))
-    total = lane_sum(sizes)
+    (asked, first), (taken, other) = given
+    low = high = splat_group(np.float32(0))
+    for i in range(0, len(slopes), SLOPE_PADDING):  # in the same order on every CPU
+        own = load_group(asked, first + i) - load_group(taken, other + i)
+        more = load_group(asked, first + i + GROUP) - load_group(taken, other + i + GROUP)
+        store(slopes, i, own)
+        store(slopes, i + GROUP, more)
+        low, high = low + magnitude(own), high + magnitude(more)
+    total = lane_sum(low + high)
     unit = max(total / np.float32(_UNITS * len(slopes)), np.float32(1e-30))
     in_units = splat_wide(np.float32(1) / unit)
     for i in range(0, len(slopes), WIDE_LANES):

@@ -8,8 +8,9 @@ from hashing.runtime.progress import Progress, silent
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import thread_map
 
-_ITERATIONS = 12
-_BLOCK_ROWS = 2048
+_SHARES = (0.2,) * 7 + (0.4, 0.4, 0.4, 1, 1)  # of the rows, in each iteration
+_FEWEST_VALUES, _FEWEST_PER_CENTRE = 2**21, 24
+_BLOCK_ROWS = 512
 
 
 def assign(rows: np.ndarray, centres: np.ndarray, n_jobs: int | None) -> np.ndarray:
@@ -27,19 +28,23 @@ def kmeans(
 ) -> np.ndarray:
     """(count, d) centres of at least `count` float32 rows.
 
-    They start at random rows, and so follow the density, as searches do.
+    They start at random rows, and so follow the density, as searches do. The early
+    iterations, which only move them roughly, use the first of many shuffled rows.
     """
     centres = rows[rng.choice(len(rows), count, replace=False)]
-    ones, steps, earlier = np.ones(len(rows), np.float32), np.arange(len(rows) + 1), None
-    for done in range(_ITERATIONS):
-        cells = assign(rows, centres, n_jobs)
-        if earlier is not None and np.array_equal(cells, earlier):
+    fewest = max(_FEWEST_VALUES // rows.shape[1], _FEWEST_PER_CENTRE * count)
+    earlier = np.empty(0, np.uint32)
+    for done, share in enumerate(_SHARES):
+        used = rows[: max(fewest, int(share * len(rows)))]
+        cells = assign(used, centres, n_jobs)
+        if len(used) == len(rows) and np.array_equal(cells, earlier):
             break
         sizes, earlier = np.bincount(cells, minlength=count), cells
-        members = sparse.csc_array((ones, cells.astype(np.int64), steps), (count, len(rows)))
-        centres = (members @ rows / np.maximum(sizes, 1)[:, None]).astype(np.float32)
+        ones, steps = np.ones(len(used), np.float32), np.arange(len(used) + 1)
+        members = sparse.csc_array((ones, cells.astype(np.int64), steps), (count, len(used)))
+        centres = (members @ used / np.maximum(sizes, 1)[:, None]).astype(np.float32)
         empty = np.flatnonzero(sizes == 0)
         centres[empty] = rows[rng.choice(len(rows), len(empty), replace=False)]
-        progress("Finding cells", done + 1, _ITERATIONS)
-    progress("Finding cells", _ITERATIONS, _ITERATIONS)
+        progress("Finding cells", done + 1, len(_SHARES))
+    progress("Finding cells", len(_SHARES), len(_SHARES))
     return centres

@@ -1,20 +1,22 @@
 """Training the codec of `build_index`: cells, then decoders, then scales and calibration."""
 
 from dataclasses import dataclass
-from itertools import count, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from hashing.codec.cells.codec import Calibration, CellCodec, exact_scales, unit_residuals
+from hashing.codec.blockwise import cached_rows
+from hashing.codec.cells.codec import CellCodec, Decoder, code_rows, unit_residuals
 from hashing.codec.cells.scales import Scales, relative_logs
-from hashing.codec.cells.sign_decoder import SignDecoder
 from hashing.rows import Metric, Rows, Schema
 from hashing.runtime.progress import Progress
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import serial_blas, thread_map
-from hashing.training.cells.calibration import calibrate
+from hashing.training.cells.calibration import Trial, calibrate
 from hashing.training.cells.kmeans import assign, kmeans
-from hashing.training.cells.sample import draw_sample
+from hashing.training.cells.layers import fit_layered
+from hashing.training.cells.reach import fit_reach
+from hashing.training.cells.sample import draw_sample, keep_in_place
 from hashing.training.cells.scale_tables import fit_radii, fit_scale_tables
 from hashing.training.cells.sign_decoders import DecoderTrainer, plan_layers
 
@@ -24,9 +26,13 @@ _ROWS_PER_CELL = 32  # the sample grows to this for more cells than usual
 _MOST_DEFAULT_CELLS = 2048  # so that coding a row does not get dearer without end
 _KMEANS_ROWS = 32_000
 _DECODER_ROWS = 20_000
+_BASIS_ROWS = 10_000
 _ALL_DECODER_BITS = 512  # each costs every query a product with d numbers
 _ROWS_PER_BIT = 20
+_LONGEST_DENSE = 512  # bits; a dense decoder's size and work grow as their product with d
+_NARROWEST_LAYERED = 64  # dimensions; in fewer, a block has more bits than it can use
 _SCALE_ROWS = 10_000
+_LAYERED_SCALE_ROWS = 3000
 _SCALE_VALUES = 2**24
 
 
@@ -53,6 +59,10 @@ def _scale_bytes(options: CellOptions, width: int) -> int:
     return (2 if exact else 1) if options.scale else 0
 
 
+def _is_layered(n_bits: int, width: int) -> bool:
+    return n_bits > _LONGEST_DENSE and width >= _NARROWEST_LAYERED
+
+
 def _decoder_count(options: CellOptions, n_bits: int, n_rows: int, n_cells: int) -> int:
     """Short codes get several, which together hold at most twice as many numbers as the centres."""
     bits = min(_ALL_DECODER_BITS, 2 * n_cells, n_rows // _ROWS_PER_BIT)
@@ -69,19 +79,40 @@ def _group_cells(
     return np.argsort(groups, kind="stable"), np.append(0, sizes[sizes > 0].cumsum())
 
 
-def _directions(
-    units: np.ndarray, owners: np.ndarray, decoders: list[SignDecoder], n_jobs: int | None
-) -> np.ndarray:
-    """What each unit residual decodes to, by the decoder with its number in `owners`."""
-    decoded = np.empty_like(units)
+def _coded(
+    sample: np.ndarray,
+    centres: np.ndarray,
+    cells: np.ndarray,
+    decoders: list[Decoder],
+    edges: np.ndarray,
+    metric: Metric,
+    n_jobs: int | None,
+) -> tuple[np.ndarray, Scales]:
+    """The bits and exact scales of rows."""
+    bits = np.empty((len(sample), decoders[0].n_bits), np.uint8)
+    lengths, stretches = np.empty((2, len(sample)), np.float32)
 
     def fill(block: slice) -> None:
-        for number, decoder in enumerate(decoders):
-            own = block.start + np.flatnonzero(owners[block] == number)
-            decoded[own] = decoder.encode(units[own])[1]
+        own = cells[block]
+        bits[block], scales = code_rows(sample[block], centres, own, decoders, edges, metric)
+        lengths[block], stretches[block] = scales
 
-    thread_map(fill, spans(len(units), 1024), n_jobs)
-    return decoded
+    thread_map(fill, spans(len(sample), 512), n_jobs)
+    return bits, Scales(lengths, stretches)
+
+
+def _units(
+    sample: np.ndarray, centres: np.ndarray, cells: np.ndarray, own: np.ndarray, n_jobs: int | None
+) -> np.ndarray:
+    """The unit residuals of the rows `own`, less those that have none."""
+    units, is_kept = np.empty((len(own), sample.shape[1]), np.float32), np.empty(len(own), bool)
+
+    def fill(block: slice) -> None:
+        units[block], lengths = unit_residuals(sample[own[block]], centres, cells[own[block]])
+        is_kept[block] = lengths > 0
+
+    thread_map(fill, spans(len(own), cached_rows(sample.shape[1])), n_jobs)
+    return keep_in_place(units, is_kept)
 
 
 def _fit_decoders(
@@ -94,26 +125,26 @@ def _fit_decoders(
     rng: np.random.Generator,
     n_jobs: int | None,
     progress: Progress,
-) -> list[SignDecoder]:
+) -> list[Decoder]:
     """One for each run of cells between `edges`."""
-    layers, steps = plan_layers(n_bits, sample.shape[1]), count()
-    n_steps = (len(edges) - 1) * sum(len(layer) - 1 for layer in layers)
+    width, fitted = sample.shape[1], []
 
-    def report() -> None:
-        progress("Training decoders", next(steps), n_steps)
+    def report(more_bits: int) -> None:
+        fitted.append(more_bits)
+        progress("Training decoders", min(sum(fitted), total - 1), total)
 
-    report()
-    trainer, decoders = DecoderTrainer(n_bits, layers, annealed, n_jobs, report), []
+    total, decoders = (len(edges) - 1) * n_bits, list[Decoder]()
+    most_rows = _BASIS_ROWS if _is_layered(n_bits, width) else _DECODER_ROWS
+    report(0)
     for first, stop in pairwise(edges):
-        own = np.flatnonzero((first <= cells) & (cells < stop))[:_DECODER_ROWS]
-        units = np.empty((len(own), sample.shape[1]), np.float32)
-        n_kept = 0
-        for block in spans(len(own), 1024):
-            part, lengths = unit_residuals(sample[own[block]], centres, cells[own[block]])
-            part = part[lengths > 0]
-            units[n_kept : n_kept + len(part)] = part
-            n_kept += len(part)
-        decoders.append(trainer.fit(units[:n_kept], rng))
+        own = np.flatnonzero((first <= cells) & (cells < stop))[:most_rows]
+        units = _units(sample, centres, cells, own, n_jobs)
+        if _is_layered(n_bits, width):
+            decoders.append(fit_layered(units, n_bits, annealed, rng, n_jobs, report))
+        else:
+            trainer = DecoderTrainer(n_bits, plan_layers(n_bits, width), annealed, n_jobs, report)
+            decoders.append(trainer.fit(units, rng))
+    progress("Training decoders", total, total)
     return decoders
 
 
@@ -141,7 +172,9 @@ def train_cells(
     rng, scale_bytes = np.random.default_rng(seed), _scale_bytes(options, schema.width)
     n_bits = 8 * (options.n_bytes - scale_bytes)
     progress("Sampling", 0, 1)
-    standardiser, sample = draw_sample(rows, metric, _sample_size(options, n_bits, rows.shape), rng)
+    standardiser, sample = draw_sample(
+        rows, metric, _sample_size(options, n_bits, rows.shape), rng, n_jobs
+    )
     progress("Sampling", 1, 1)
     n_cells = min(options.n_cells, len(sample))
     with serial_blas():
@@ -155,18 +188,19 @@ def train_cells(
         )
 
         progress("Calibrating", 0, 1)
-        few = slice(min(_SCALE_ROWS, _SCALE_VALUES // schema.width))
+        origin = -standardiser.mean / standardiser.scale if metric.is_inner_product else None
+        reach = None if origin is None else fit_reach(sample, centres, cells, origin, n_jobs)
+        most = _LAYERED_SCALE_ROWS if _is_layered(n_bits, schema.width) else _SCALE_ROWS
+        few, n_trained = slice(min(most, _SCALE_VALUES // schema.width)), len(sample)
         sample, cells = sample[few].copy(), cells[few]  # the copy lets the rest go
-        units, lengths = unit_residuals(sample, centres, cells)
-        owners = np.searchsorted(edges, cells, side="right") - 1
-        directions = _directions(units, owners, decoders, n_jobs)
-        scales = exact_scales(units, lengths, directions, metric)
-        radii = fit_radii(lengths, cells, n_cells)
-        logs = relative_logs(scales, radii[cells])[lengths > 0]
+        bits, scales = _coded(sample, centres, cells, decoders, edges, metric, n_jobs)
+        radii = fit_radii(scales.length, cells, n_cells)
+        logs = relative_logs(scales, radii[cells])[scales.length > 0]
         tables = fit_scale_tables(logs, scale_bytes, metric, rng, n_jobs)
-        calibration = Calibration()
-        if options.calibration and not metric.is_inner_product:
-            stored = scales if options.scale else Scales(radii[cells], radii[cells])
-            calibration = calibrate(sample, centres, cells, directions, stored, n_jobs)
+        stored = scales if options.scale else Scales(radii[cells], radii[cells])
+        trial = Trial(sample, centres, cells, decoders, edges, bits, stored, n_jobs)
+        calibration, first = calibrate(trial, origin, n_trained, options.calibration)
         progress("Calibrating", 1, 1)
-    return CellCodec(standardiser, schema, centres, radii, decoders, edges, tables, calibration)
+    return CellCodec(
+        standardiser, schema, centres, radii, decoders, edges, tables, calibration, first, reach
+    )

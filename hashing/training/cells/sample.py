@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from hashing.codec.blockwise import cached_rows
 from hashing.rows import Metric, Rows, Standardiser
 from hashing.rows.chunked import blank_rows, take_rows
+from hashing.runtime.threads import thread_map
 from hashing.training.data.sampling import sample_rows
 from hashing.training.data.screening import warn_of_wild_rows
 
-_MEDIAN_ROWS = 2000
+_MEDIAN_ROWS, _MEDIAN_VALUES = 2000, 2**20
 _WILD = 20  # times the size that 98% of the rows stay below
 
 
@@ -21,7 +23,7 @@ def _standardiser(rows: np.ndarray, metric: Metric) -> Standardiser:
 
 
 def draw_sample(
-    rows: Rows, metric: Metric, most: int, rng: np.random.Generator
+    rows: Rows, metric: Metric, most: int, rng: np.random.Generator, n_jobs: int | None
 ) -> tuple[Standardiser, np.ndarray]:
     """A standardiser, and up to `most` rows by it. Any leading part of them is a uniform sample."""
     numbers = sample_rows(len(rows), most, rng)
@@ -29,18 +31,25 @@ def draw_sample(
     if 0 < len(blanks := blank_rows(chosen, metric)) < len(chosen):
         kept = np.delete(np.arange(len(chosen)), blanks)
         numbers, chosen = numbers[kept], chosen.subset(kept)
-    standardiser = _standardiser(chosen.read(sample_rows(len(chosen), _MEDIAN_ROWS, rng)), metric)
+    few = sample_rows(len(chosen), min(_MEDIAN_ROWS, _MEDIAN_VALUES // chosen.shape[1]), rng)
+    standardiser = _standardiser(chosen.read(few), metric)
     sample, places = np.empty(chosen.shape, np.float32), rng.permutation(len(chosen))
     sizes = np.empty(len(chosen), np.float32)
-    for block in chosen.blocks():
+
+    def fill(block: slice) -> None:
         sample[places[block]] = standardised = standardiser.apply(chosen.read(block))
         sizes[places[block]] = np.abs(standardised).max(axis=1)
+
+    thread_map(fill, chosen.blocks(cached_rows(chosen.shape[1])), n_jobs)
     usual = float(np.quantile(sizes, 0.98, method="lower"))
     wild = sizes > min(_WILD * max(usual, 1), 1e15)
-    if wild.any():  # in place, since the sample may be large
-        if not metric.changes_rows:  # a unit vector is only unlike the others
-            warn_of_wild_rows(numbers[wild[places]].tolist())
-        n_kept = len(sample) - int(wild.sum())
-        sample[np.flatnonzero(wild[:n_kept])] = sample[n_kept:][~wild[n_kept:]]
-        sample = sample[:n_kept]
-    return standardiser, sample
+    if wild.any() and not metric.changes_rows:  # a unit vector is only unlike the others
+        warn_of_wild_rows(numbers[wild[places]].tolist())
+    return standardiser, keep_in_place(sample, ~wild)
+
+
+def keep_in_place(rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """`rows[is_kept]` in some order, without a copy of a large sample."""
+    n_kept = int(is_kept.sum())
+    rows[np.flatnonzero(~is_kept[:n_kept])] = rows[n_kept:][is_kept[n_kept:]]
+    return rows[:n_kept]

@@ -6,7 +6,7 @@ from hashing.codec.cells.scales import N_LEVELS, ScaleTables
 from hashing.rows import Metric
 from hashing.training.cells.kmeans import assign, kmeans
 
-_FEWEST_SCALES = 4000
+_FEWEST_SCALES = 2800
 
 # What an error in log(length), then log(stretch), does to a neighbour's score: to its level,
 # where the two partly cancel, and to its spread.

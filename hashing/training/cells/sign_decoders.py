@@ -1,4 +1,4 @@
-"""Fitting a decoder of signs to unit residuals: start from their spectrum, then alternate."""
+"""Fitting a dense decoder of short codes: start from the residuals' spectrum, then alternate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,85 +10,69 @@ from scipy import linalg
 from hashing.codec.cells.sign_decoder import BlockSolver, SignDecoder, as_signs
 from hashing.runtime.spans import ceil_div, spans
 from hashing.runtime.threads import thread_map
+from hashing.training.cells.water_filling import EVEN_ROWS, carried_variances
 from hashing.training.principal import leading_axes
 from hashing.training.projections import random_rotation
 
-_LONGEST_BLOCK = 512  # bits; a block's time grows as their square
 _LAYER_BITS_PER_DIMENSION = 2.5  # beyond this, signs of one size resolve little more
 _SHORTEST_LAYER = 64
 _MOST_LAYERS = 6  # after which float32 has nothing left to code
-_EFFICIENCY = 0.85  # the share of its bits that a code is worth, by the rate-distortion bound
+_EFFICIENCY = 0.85
 _BLOCK_ROWS = 512
 
 
 def plan_layers(n_bits: int, width: int) -> list[list[int]]:
-    """The edges of each layer's blocks, for a multiple of 8 bits."""
+    """The first and last bit of each layer, for a multiple of 8 bits."""
     longest = max(_SHORTEST_LAYER, int(_LAYER_BITS_PER_DIMENSION * width) // 8 * 8)
     n_layers = min(ceil_div(n_bits, longest), _MOST_LAYERS)
-    layers = pairwise(_even_edges(0, min(n_bits, n_layers * longest), n_layers))
-    return [_even_edges(a, b, ceil_div(b - a, _LONGEST_BLOCK)) for a, b in layers]
-
-
-def _even_edges(first: int, last: int, parts: int) -> list[int]:
-    return [first + (last - first) // 8 * part // parts * 8 for part in range(parts + 1)]
+    n_bytes = min(n_bits, n_layers * longest) // 8
+    edges = (n_bytes * layer // n_layers * 8 for layer in range(n_layers + 1))
+    return [list(layer) for layer in pairwise(edges)]
 
 
 def spectral_weights(variances: np.ndarray, n_bits: int, rng: np.random.Generator) -> np.ndarray:
-    """(n_bits, k) weights for k descending variances, by reverse water-filling.
-
-    Random signs then decode to the variance λ − D of each component above the level D.
-    """
-    logs = np.log2(variances[:n_bits])
-    levels = (logs.cumsum() - 2 * _EFFICIENCY * n_bits) / np.arange(1, len(logs) + 1)
-    count = int(np.count_nonzero(logs > levels))
-    carried = variances[:count] - np.exp2(levels[count - 1])
+    """(n_bits, k) weights, by which random signs decode to what a code carries of k variances."""
+    carried = carried_variances(variances, n_bits, _EFFICIENCY)
     weights = np.zeros((n_bits, len(variances)), np.float32)
-    weights[:, :count] = random_rotation(count, n_bits, rng).T * np.sqrt(carried)
+    weights[:, : len(carried)] = random_rotation(len(carried), n_bits, rng).T * np.sqrt(carried)
     return weights
 
 
-def _components(residuals: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _components(
+    residuals: np.ndarray, count: int, n_jobs: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Variances and axes. Few rows are eked out with even ones, for the rows that come later."""
-    (n_rows, width), n_even = residuals.shape, residuals.shape[1] / 8
-    values, axes = leading_axes(residuals, count)
+    (n_rows, width), n_even = residuals.shape, EVEN_ROWS * residuals.shape[1]
+    values, axes = leading_axes(residuals, count, n_jobs)
     total = np.einsum("ij,ij->", residuals, residuals, dtype=np.float64)
     energy = max(total / n_rows, 1e-14) if total else 1.0
     return (np.maximum(values, 0) + n_even * energy / width) / (n_rows + n_even), axes
 
 
-def _dealt(n_components: int, n_blocks: int) -> np.ndarray:
-    """A block for each component, back and forth, so that all get about the same spectrum."""
-    turn = np.arange(n_components) % (2 * n_blocks)
-    return np.minimum(turn, 2 * n_blocks - 1 - turn)
-
-
 @dataclass(frozen=True)
 class DecoderTrainer:
-    """`report` is called after each block."""
+    """`report` is called after each layer, with its bits."""
 
     n_bits: int
     layers: list[list[int]]
     annealed: bool
     n_jobs: int | None
-    report: Callable[[], None]
+    report: Callable[[int], None]
 
     def fit(self, units: np.ndarray, rng: np.random.Generator) -> SignDecoder:
         """For any number of (n, d) float32 rows, which it overwrites."""
         width = units.shape[1]
         weights = np.zeros((self.n_bits, width), np.float32)
-        for edges in self.layers:
-            count = min(width, max(256, 2 * (edges[-1] - edges[0])))
-            variances, axes = _components(units, count)
-            owners = _dealt(count, len(edges) - 1)
-            for block, (start, stop) in enumerate(pairwise(edges)):
-                basis = np.ascontiguousarray(axes[:, owners == block], np.float32)
-                first = spectral_weights(variances[owners == block], stop - start, rng)
-                features = self._times(units, basis)
-                fitted = self._alternate(features, first)
-                weights[start:stop] = fitted @ basis.T
-                if edges is not self.layers[-1]:
-                    units -= self._times(self._signs(features, fitted), weights[start:stop])
-                self.report()
+        for start, stop in self.layers:
+            count = min(width, max(256, 2 * (stop - start)))
+            variances, axes = _components(units, count, self.n_jobs)
+            basis = np.ascontiguousarray(axes, np.float32)
+            features = self._times(units, basis)
+            fitted = self._alternate(features, spectral_weights(variances, stop - start, rng))
+            weights[start:stop] = fitted @ basis.T
+            if stop < self.layers[-1][1]:
+                units -= self._times(self._signs(features, fitted), weights[start:stop])
+            self.report(stop - start)
         return SignDecoder(weights, self.layers, self.annealed)
 
     def _alternate(self, features: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -1,0 +1,134 @@
+"""Fitting a layered decoder to unit residuals: a basis, then each layer to what is left."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hashing.codec.cells.basis import Basis
+from hashing.codec.cells.layered_decoder import BLOCK_BITS, Block, LayeredDecoder
+from hashing.runtime.byte_products import LARGEST_BYTE
+from hashing.runtime.spans import ceil_div, spans
+from hashing.runtime.threads import thread_map
+from hashing.training.cells.water_filling import EVEN_ROWS, carried_variances
+from hashing.training.principal import leading_axes
+from hashing.training.projections import random_rotation
+
+_WIDEST_BASIS = 1536  # beyond it, half as many axes and a tail take less work
+_NARROW = 256  # dimensions, up to which a whole basis is small whatever the rows
+_TRIAL_ROWS = 512  # coded to see what each layer leaves
+_FIRST_BITS = 384
+_MOST_SCAN_NOISE = 0.28  # the share of a score's variance that the first layer may miss
+_LAYER_BITS_PER_COMPONENT = 2.0  # beyond this, smaller signs in a new layer resolve more
+_EXACT = 1e-9  # of the variance: the integer products round as much
+_NEEDS_CORRECTION = 0.005  # of the variance: the rounding of the axes would add 3% to this error
+
+
+def _basis(units: np.ndarray, n_jobs: int | None) -> Basis:
+    n_rows, width = units.shape
+    count = width if width <= _WIDEST_BASIS else _WIDEST_BASIS // 2
+    if width > max(_NARROW, 2 * n_rows):
+        count = min(count, max(n_rows, 1))
+    return Basis.rounded(leading_axes(units, count, n_jobs)[1].T)
+
+
+def _trial_rows(units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Few rows are eked out with random directions, for the rows that come later."""
+    n_rows, width = units.shape
+    n_even = round(_TRIAL_ROWS * EVEN_ROWS * width / (n_rows + EVEN_ROWS * width))
+    even = rng.standard_normal((n_even, width), np.float32) / np.float32(np.sqrt(width))
+    return np.vstack([np.resize(units[:_TRIAL_ROWS], (_TRIAL_ROWS - n_even, width)), even])
+
+
+def _layer_bits(variances: np.ndarray, n_bits: int) -> int:
+    """How many of the remaining bits the next layer takes, for descending variances."""
+    longest = _LAYER_BITS_PER_COMPONENT * len(carried_variances(variances, n_bits))
+    n_blocks = ceil_div(ceil_div(n_bits, BLOCK_BITS), int(np.ceil(n_bits / longest)))
+    return min(n_bits, BLOCK_BITS * n_blocks)
+
+
+def _first_bits(variances: np.ndarray, spreads: np.ndarray, n_bits: int) -> int:
+    """Even spectra need a longer first layer, or else the shortlist would have to be long.
+
+    `spreads` are the variances of the queries, without the emphasis.
+    """
+    most, size = _layer_bits(variances, n_bits), _FIRST_BITS
+    while size < most:
+        shares = (carried := carried_variances(variances, size)) / variances[: len(carried)]
+        if shares @ spreads[: len(shares)] ** 2 > (1 - _MOST_SCAN_NOISE) * (spreads @ spreads):
+            return size
+        size += BLOCK_BITS
+    return most
+
+
+def _dealt(n_components: int, sizes: list[int]) -> list[np.ndarray]:
+    """Components for blocks of these sizes, back and forth, so that all get the same spectrum."""
+    blocks = np.repeat(np.arange(len(sizes)), sizes)
+    turns, offsets = np.arange(len(blocks)) % BLOCK_BITS, (blocks + 0.5) / len(sizes)
+    places = (turns + np.where(turns % 2, 1 - offsets, offsets)) / np.repeat(sizes, sizes)
+    places[turns == 0] -= 1  # each block gets one
+    owners = blocks[np.argsort(places)][:n_components]
+    return [np.flatnonzero(owners == block) for block in range(len(sizes))]
+
+
+def fit_layered(
+    units: np.ndarray,
+    n_bits: int,
+    annealed: bool,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    report: Callable[[int], None],
+) -> LayeredDecoder:
+    """For any number of (n, d) float32 rows. `report` hears of each layer's bits."""
+    basis = _basis(units, n_jobs)
+    rotation = random_rotation(BLOCK_BITS, BLOCK_BITS, rng)
+    rotation = np.rint(rotation * (LARGEST_BYTE / np.abs(rotation).max())).astype(np.int8)
+    trial = _trial_rows(units, rng)
+    lefts = thread_map(
+        lambda rows: basis.coordinates(trial[rows]).T.copy(), spans(len(trial), 256), n_jobs
+    )
+
+    def measured() -> np.ndarray:
+        squares = sum(np.einsum("ij,ij->i", left, left, dtype=np.float64) for left in lefts)
+        return np.maximum(squares / len(trial), 1e-20)
+
+    # Queries vary most where rows do, but near neighbours differ more evenly than that.
+    spreads = left_over = measured()
+    emphasis = ((spreads * units.shape[1] + 0.02) ** 0.25).astype(np.float32)
+    components = np.zeros((ceil_div(n_bits, BLOCK_BITS), BLOCK_BITS), np.int32)
+    gains, edges = np.zeros(components.shape, np.float32), [0]
+    while edges[-1] < n_bits and left_over.sum() > _EXACT:
+        order = np.argsort(-left_over * emphasis**2, kind="stable")
+        variances, done = (left_over * emphasis**2)[order], edges[-1]
+        size = (
+            _layer_bits(variances, n_bits - done)
+            if done
+            else _first_bits(variances, spreads[order], n_bits)
+        )
+        sizes, blocks = [each.stop - each.start for each in spans(size, BLOCK_BITS)], []
+        for block, (bits, dealt) in enumerate(
+            zip(sizes, _dealt(len(order), sizes), strict=True), done // BLOCK_BITS
+        ):
+            carried = carried_variances(variances[dealt], bits)
+            own, columns = order[dealt[: len(carried)]], rotation[:bits, : len(carried)]
+            gain = np.sqrt(carried) / emphasis[own] / np.maximum(np.linalg.norm(columns, axis=0), 1)
+            components[block, : len(own)], gains[block, : len(own)] = own, gain
+            blocks.append(Block(own, columns * gains[block, : len(own)], emphasis[own], annealed))
+        thread_map(lambda left: [b.take_from(left) for b in blocks], lefts, n_jobs)  # noqa: B023
+        left_over = measured()
+        edges.append(done + size)
+        report(size)
+    used = slice(ceil_div(edges[-1], BLOCK_BITS))
+    basis = replace(basis, is_corrected=bool(left_over.sum() < _NEEDS_CORRECTION))
+    if (count := int(components.max()) + 1) <= len(basis.axes):  # the rest, and any tail, can go
+        basis = replace(basis, axes=basis.axes[:count], scales=basis.scales[:count], has_tail=False)
+    return LayeredDecoder(
+        basis=basis,
+        rotation=rotation,
+        components=components[used],
+        gains=gains[used],
+        emphasis=emphasis[: basis.n_coordinates],
+        n_bits=n_bits,
+        first_bits=edges[1],
+        annealed=annealed,
+    )
