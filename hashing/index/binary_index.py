@@ -16,7 +16,7 @@ from hashing.index.contents.contents import Contents
 from hashing.index.contents.segment import coded
 from hashing.index.given_ids import GivenIds, check_ids
 from hashing.index.rankers.ranker import Wish
-from hashing.index.searching import Search, wrong_count
+from hashing.index.searching import Search, plain_nearest, wrong_count
 from hashing.index.storage import coders
 from hashing.index.storage.pickles import from_attributes
 from hashing.index.storage.rows import MAPPED, describe_rows, restore_rows
@@ -232,16 +232,18 @@ class BinaryIndex(PickledByName):
                 raise ValueError(
                     "shortlist needs rerank, the original vectors, or an index with cells"
                 )
-        contents = self._contents
+        contents, wish = self._contents, Wish(k, n_probe, self.n_jobs, shortlist)
+        if rerank is None and allow is None and (found := plain_nearest(contents, Q, wish)):
+            return found
         search = self._search(contents, Q, allow)
         if rerank is None:
-            return search.nearest(Wish(k, n_probe, self.n_jobs, shortlist))
+            return search.nearest(wish)
         vectors = read_on_demand(rerank, "rerank", self.ranker.schema.width)
         self.ranker.schema.check_names(vectors, "rerank")
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
             raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
         length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
-        return search.reranked(Wish(k, n_probe, self.n_jobs), vectors, length)
+        return search.reranked(wish._replace(shortlist=None), vectors, length)
 
     def radius_search(
         self, Q: Vectors, radius: int, *, allow: GivenIds | None = None

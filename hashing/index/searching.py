@@ -9,13 +9,14 @@ from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.rankers.models import HammingRanker
 from hashing.index.rankers.ranker import Wish
-from hashing.rows import Collection
+from hashing.rows import Collection, Vectors
 from hashing.rows.chunked import blank_rows
 from hashing.runtime.spans import spans
 from hashing.search.exact.rerank import rerank
 from hashing.search.topk import Neighbors, merge, stack
 
 _QUERY_VALUES = 2**24  # held at once
+_FEW_QUERIES = 8
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,21 @@ class Search:
                 positions, owners = segment.numbers.find(numbers.ravel())
                 ids.reshape(-1)[owners] = segment.ids.at(positions)
         return ids
+
+
+def plain_nearest(contents: Contents, Q: Vectors, wish: Wish) -> Neighbors | None:
+    """`Search.nearest` for a few ordinary queries in a NumPy array; None for anything else.
+
+    The general way takes longer to look at one query than to answer it.
+    """
+    if type(Q) is not np.ndarray or len(contents.generations) > 1 or Q.dtype.char not in "efd":
+        return None
+    generation, queries = contents.generations[0], Q[None] if Q.ndim == 1 else Q
+    schema = generation.ranker.schema
+    if queries.shape[1:] != (schema.width,) or not 0 < len(queries) <= _FEW_QUERIES or schema.names:
+        return None
+    found = generation.shortcut and generation.shortcut(queries, wish)
+    return found and (found[0], generation.ids_at(found[1]))
 
 
 def wrong_count(name: str, n_rows: int, n_added: int, n_live: int) -> ValueError:

@@ -1,10 +1,12 @@
 """How near two vectors are. Each metric reduces its own notion to one that the scans know."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from hashing.runtime.arguments import check_choice
+from hashing.runtime.jit import kernel
 
 
 class Metric(ABC):
@@ -57,6 +59,27 @@ class Euclidean(Metric):
             return np.maximum(scores, 0) * unit * unit
 
 
+@kernel
+def scale_to_unit(rows: np.ndarray) -> bool:
+    """In place, for float64. Return whether any row is zero."""
+    some_zero = False
+    for n in range(len(rows)):
+        row, bits, top = rows[n], rows[n].view(np.int64), np.int64(0)
+        for i in range(len(row)):
+            top = max(top, bits[i] & (2**63 - 1))  # unlike floats, these can be compared in vectors
+        some_zero |= top == 0
+        # An exact power of two, so that squares neither overflow nor vanish.
+        power, squares = math.ldexp(1.0, min(1023 - (top >> 52), 1000)), 0.0
+        for i in range(len(row)):
+            row[i] *= power
+        for i in range(len(row)):
+            squares += row[i] * row[i]
+        factor = 1 / np.sqrt(squares) if top else 0.0
+        for i in range(len(row)):
+            row[i] *= factor
+    return some_zero
+
+
 class Cosine(Euclidean):
     """1 − cosine, which is half the squared distance of unit vectors. A zero vector is at 1."""
 
@@ -66,11 +89,8 @@ class Cosine(Euclidean):
     blank_score = 2.0
 
     def prepare_rows(self, rows: np.ndarray) -> np.ndarray:
-        rows = super().prepare_rows(rows)
-        with np.errstate(invalid="ignore"):
-            largest = np.abs(rows).max(axis=1, keepdims=True)
-            rows = rows / np.where(largest > 0, largest, 1)  # so that squares cannot overflow
-            return rows / np.maximum(np.sqrt(np.einsum("ij,ij->i", rows, rows)), 1)[:, None]
+        scale_to_unit(units := np.array(rows, dtype=np.float64, order="C"))
+        return units
 
     def scores(self, rows: np.ndarray, queries: np.ndarray, unit: float) -> np.ndarray:
         is_blank = self.is_blank(rows) | self.is_blank(queries)

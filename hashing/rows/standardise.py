@@ -4,14 +4,14 @@ import numpy as np
 
 from hashing.rows.collection import Collection
 from hashing.rows.metric import Metric, as_metric
-from hashing.runtime.jit import exact_kernel, frozen
+from hashing.runtime.jit import frozen, lean_kernel
 
 _LARGEST = 1e19  # its square still fits in float32
 _DRAWN_IN = 1e15
 
 
-@exact_kernel
-def _shift_and_scale(
+@lean_kernel
+def shift_and_scale(
     rows: np.ndarray, mean: np.ndarray, factor: float, limit: float, out: np.ndarray
 ) -> bool:
     """Return whether every result is a number of usable size."""
@@ -75,4 +75,4 @@ class Standardiser:
         if self.metric.changes_rows or rows.dtype not in (np.uint8, np.float32):
             rows = self.metric.prepare_rows(rows)
         out = np.empty(rows.shape, np.float32)
-        return out, _shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, limit, out)
+        return out, shift_and_scale(frozen(rows), frozen(self.mean), 1 / self.scale, limit, out)

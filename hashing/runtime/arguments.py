@@ -10,7 +10,7 @@ Values = TypeVar("Values")
 
 def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     """Return `value` as an int, or raise a ValueError that gives the allowed range."""
-    whole = isinstance(value, (int, Integral)) and not isinstance(value, bool)
+    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
     if not whole or value < least or (most is not None and value > most):
         allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{name} must be an integer {allowed}, not {value!r}")

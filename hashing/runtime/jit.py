@@ -55,22 +55,6 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 
 
-def direct(compiled: Any) -> Callable[..., Any]:
-    """A kernel whose arguments always have the same types, to be called without inspecting them.
-
-    numba takes 5 µs to tell the types of a few named tuples, which a lone query would feel.
-    """
-    entry: Callable[..., Any] | None = None
-
-    def call(*args: object) -> object:
-        nonlocal entry
-        if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, args)))
-        return entry(*args)
-
-    return call
-
-
 def frozen(array: Any, dtype: Any = None) -> np.ndarray:
     """A C-contiguous, read-only view, so that one compiled kernel serves every caller."""
     view = np.ascontiguousarray(array, dtype=dtype).view()

@@ -40,18 +40,24 @@ def as_panels(matrix: np.ndarray, height: int = PANEL_ROWS) -> np.ndarray:
 def as_tiles(points: np.ndarray) -> np.ndarray:
     """(n, d) as (tiles, d, WIDE_LANES)."""
     tiles = aligned((ceil_div(len(points), WIDE_LANES), points.shape[1], WIDE_LANES))
-    tiles[:] = as_panels(points, WIDE_LANES).reshape(len(tiles), WIDE_LANES, -1).swapaxes(1, 2)
+    by_lane = tiles.swapaxes(1, 2)
+    by_lane[:] = as_panels(points, WIDE_LANES).reshape(by_lane.shape)
     return frozen(tiles)
 
 
 @exact_kernel
-def new_tiles(count: int, n_variables: int) -> np.ndarray:
-    """Tiles of zeros, padded to whole panels, whose vectors never straddle a cache line."""
-    height = (n_variables + PANEL_ROWS - 1) // PANEL_ROWS * PANEL_ROWS
-    size = count * height * WIDE_LANES
+def aligned_floats(size: int) -> np.ndarray:
+    """Zeros whose vectors never straddle a cache line."""
     spare = np.zeros(size + 16, np.float32)
     skip = (64 - np.int64(spare.ctypes.data % 64)) % 64 // 4
-    return spare[skip : skip + size].reshape(count, height, WIDE_LANES)
+    return spare[skip : skip + size]
+
+
+@exact_kernel
+def new_tiles(count: int, n_variables: int) -> np.ndarray:
+    """Tiles of zeros, padded to whole panels."""
+    height = (n_variables + PANEL_ROWS - 1) // PANEL_ROWS * PANEL_ROWS
+    return aligned_floats(count * height * WIDE_LANES).reshape(count, height, WIDE_LANES)
 
 
 @lean_helper

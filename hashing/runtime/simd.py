@@ -10,8 +10,9 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import config, extending, types
+from numba import config, extending, from_dtype, types
 from numba.core.cgutils import get_or_insert_function
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
@@ -19,6 +20,7 @@ from numba.extending import models, overload, register_model
 intrinsic: Any = extending.intrinsic  # its own annotations count the typing context as an argument
 
 VECTOR_BYTES = 32
+LINE_BYTES = 64  # of the cache
 WORD_LANES = 4
 FLOAT_LANES = 8
 
@@ -79,6 +81,29 @@ def loader(result_of: Callable[[Any], Any]) -> Any:
 load = loader(lambda array: VectorType(array.dtype))
 load_wide = loader(lambda array: VectorType(array.dtype, WIDE_LANES))
 load_word = loader(lambda array: types.uint64)  # eight bytes at any alignment
+
+
+def row_loader(table: np.ndarray) -> Any:
+    """A function from a number to that row of a constant table, as a vector.
+
+    A global array would do, but its rows could straddle cache lines, which halves the speed.
+    """
+    result = VectorType(from_dtype(table.dtype), table.shape[1])
+
+    @intrinsic
+    def row(typing: Any, number: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = context.get_value_type(result)
+            content = bytearray(table.tobytes())
+            rows = context.insert_unique_const(
+                builder.module, ".table", ir.ArrayType(ir.IntType(8), len(content))(content)
+            )
+            rows.align = LINE_BYTES
+            return builder.load(builder.gep(builder.bitcast(rows, kind.as_pointer()), args))
+
+        return result(types.intp), emit
+
+    return row
 
 
 @intrinsic

@@ -131,7 +131,8 @@ class CellCodec(PickledByName):
     calibration : Calibration
     first_layer : FirstLayer
     reach : ndarray of shape (n_cells, 2), float32, optional
-        Under an inner product, a cell's best q·x is about the first × q·c + the second × ‖q‖.
+        A gain and a reach, by which queries choose cells. A cell's least ‖q − x‖² is about
+        gain × ‖q − c‖² − reach, and its largest q·x about gain × q·c + reach × ‖q‖.
     """
 
     standardiser: Standardiser

@@ -1,7 +1,7 @@
 """A decoder of long codes that is small, and whose work is linear in the bits.
 
-It is a sum of blocks of 128 signs z. A block adds gains × Rᵀz to some of a basis's coordinates,
-with one rotation R for all. Blocks are solved in turn, each on what the earlier ones left. The
+It is a sum of blocks of 128 signs z. A block adds gains × Hz to some of a basis's coordinates,
+where H is the Hadamard matrix. Blocks are solved in turn, each on what the earlier ones left. The
 first few are the first layer, which searches scan; the later layers only order a shortlist.
 """
 
@@ -14,10 +14,12 @@ from hashing.codec.cells.basis import Basis
 from hashing.codec.cells.sign_decoder import BlockSolver, Fit, as_signs
 from hashing.io.storage.archive import Arrays, Header, expect
 from hashing.runtime.arguments import check_integer
+from hashing.runtime.hadamard import hadamard
 from hashing.runtime.products import PackedMatrix
 from hashing.runtime.spans import ceil_div, spans
 
 BLOCK_BITS = 128
+HADAMARD = hadamard(BLOCK_BITS)
 
 
 class Block:
@@ -49,10 +51,9 @@ class LayeredDecoder:
     Parameters
     ----------
     basis : Basis
-    rotation : ndarray of shape (128, 128), int8
-        A row for each sign. A last block of fewer bits uses the first rows.
     components : ndarray of shape (n_blocks, 128), int32
-        The coordinate that each column of the rotation decodes to.
+        The coordinate that each column of H decodes to. A last block of fewer bits has only the
+        first rows of H.
     gains : ndarray of shape (n_blocks, 128), float32
         What multiplies that column; 0 if it is unused.
     emphasis : ndarray of shape (n_coordinates,), float32
@@ -64,7 +65,6 @@ class LayeredDecoder:
     """
 
     basis: Basis
-    rotation: np.ndarray
     components: np.ndarray
     gains: np.ndarray
     emphasis: np.ndarray
@@ -81,7 +81,7 @@ class LayeredDecoder:
         parts = []
         for block, bits in enumerate(spans(self.used_bits, BLOCK_BITS)):
             used = np.flatnonzero(self.gains[block])
-            weights = self.rotation[: bits.stop - bits.start, used] * self.gains[block, used]
+            weights = HADAMARD[: bits.stop - bits.start, used] * self.gains[block, used]
             parts.append((bits, self.components[block, used], weights))
         return parts
 
@@ -117,7 +117,7 @@ class LayeredDecoder:
         header: Header = {"n_bits": self.n_bits, "first_bits": self.first_bits}
         header.update(annealed=self.annealed, corrected=self.basis.is_corrected)
         arrays = {"axes": self.basis.axes, "axis_scales": self.basis.scales}
-        arrays.update(rotation=self.rotation, components=self.components, gains=self.gains)
+        arrays.update(components=self.components, gains=self.gains)
         return header, arrays | {"emphasis": self.emphasis}
 
     @classmethod
@@ -140,7 +140,6 @@ class LayeredDecoder:
             raise ValueError(f"{len(gains)} blocks do not suit {first} and {n_bits} bits")
         return cls(
             basis=basis,
-            rotation=expect(arrays, "rotation", (BLOCK_BITS, BLOCK_BITS), np.int8),
             components=components,
             gains=gains,
             emphasis=emphasis,

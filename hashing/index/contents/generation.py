@@ -10,7 +10,7 @@ import numpy as np
 from hashing.index.columns.column import Stored
 from hashing.index.contents.segment import Segment
 from hashing.index.rankers.candidates import Candidates
-from hashing.index.rankers.ranker import Ranker
+from hashing.index.rankers.ranker import Ranker, Shortcut
 
 # A segment is joined to the next unless it is this many times as long. So there are few
 # segments, and no row is copied often.
@@ -53,6 +53,11 @@ class Generation(Generic[Stored]):
         if wanted is None:
             return self._all_live
         return Candidates(segment.allowed(wanted) for segment in self.segments)
+
+    @cached_property
+    def shortcut(self) -> Shortcut | None:
+        """For a search of all live rows."""
+        return self.ranker.shortcut(self._all_live)
 
     def numbers_at(self, positions: np.ndarray) -> np.ndarray:
         """For positions that run through the segments end to end."""

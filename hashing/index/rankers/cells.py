@@ -1,8 +1,8 @@
 """The ranking of `build_index` (IVF): estimated distances from the real query to rows in cells."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import cast
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,19 @@ from hashing.codec.blockwise import cached_rows, visit_blocks
 from hashing.codec.cells.codec import LARGEST, CellCodec, CellCodes
 from hashing.index.columns.inverted_lists import InvertedLists
 from hashing.index.rankers.candidates import Candidates
-from hashing.index.rankers.cell_tables import CellTables
-from hashing.index.rankers.ranker import Ranker, Wish
+from hashing.index.rankers.cell_tables import projection_of, tables_of
+from hashing.index.rankers.ranker import Ranker, Shortcut, Wish
 from hashing.io.errors import FormatError
 from hashing.io.storage.archive import Arrays
 from hashing.rows import Collection
-from hashing.runtime.jit import direct, frozen
+from hashing.runtime.direct import Direct, hold
+from hashing.runtime.jit import frozen
 from hashing.runtime.progress import Progress
 from hashing.runtime.spans import ceil_div, even_spans
 from hashing.runtime.threads import thread_count, thread_map
-from hashing.search.cells.layers import order_shortlists
+from hashing.search.cells.layers import Projection, order_shortlists
+from hashing.search.cells.plain import Setting, search_plainly
+from hashing.search.cells.plan import Tables, plan_search
 from hashing.search.cells.scan import scan_cells
 from hashing.search.cells.scores import score_all
 from hashing.search.topk import Neighbors, merge, new_heaps, sort_heaps, stack
@@ -28,7 +31,13 @@ _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells tak
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
 _USUAL_K = 10
 
-_scan_cells, _order_shortlists = direct(scan_cells), direct(order_shortlists)
+_scan_cells, _order_shortlists = Direct(scan_cells), Direct(order_shortlists)
+
+
+class _Sizes(NamedTuple):
+    k: int
+    n_probe: int
+    shortlist: int
 
 
 class CellRanker(Ranker[InvertedLists]):
@@ -75,28 +84,56 @@ class CellRanker(Ranker[InvertedLists]):
     def best(
         self, candidates: Candidates[InvertedLists], queries: np.ndarray, wish: Wish
     ) -> Neighbors:
-        k, n_probe = min(wish.k, candidates.count), min(wish.n_probe or self.n_cells, self.n_cells)
-        if k == 0 or len(queries) == 0:
-            return new_heaps(len(queries), k, np.float64)
-        scanned = candidates.n_stored * n_probe // self.n_cells * self._tables.whole.scanned_bytes
-        work = len(queries) * (scanned + self.codec.centres.nbytes)
-        n_threads = thread_count(wish.n_jobs) if work > _INLINE_BYTES else 1
-        length = min(
-            wish.shortlist or self.default_shortlist(k, candidates.count), candidates.count
-        )
-        wish = Wish(k, n_probe, n_threads, length if self._tables.whole.later_bytes else k)
+        sizes, work = self._sizes(candidates, wish)
+        if sizes.k == 0 or len(queries) == 0:
+            return new_heaps(len(queries), sizes.k, np.float64)
+        n_threads = thread_count(wish.n_jobs, len(queries) * work > _INLINE_BYTES)
         if len(queries) < n_threads or (n_threads == 1 and len(queries) <= _GROUP_QUERIES):
-            scores, positions = self._search(candidates, queries, wish)
+            found = self._search(candidates, queries, sizes, n_threads)
         else:
             n_groups = n_threads * ceil_div(len(queries), n_threads * _GROUP_QUERIES)
-            alone, groups = wish._replace(n_jobs=1), even_spans(len(queries), n_groups)
-            found = thread_map(
-                lambda g: self._search(candidates, queries[g], alone), groups, n_threads
+            groups = [queries[each] for each in even_spans(len(queries), n_groups)]
+            found = stack(
+                thread_map(lambda g: self._search(candidates, g, sizes, 1), groups, n_threads)
             )
-            scores, positions = stack(found)
-        if positions.max() >= candidates.n_stored:  # unchecked until now
+        if found[1].max() >= candidates.n_stored:  # unchecked until now
             raise FormatError("the index file is damaged: it names a row that it does not have")
-        return scores.astype(np.float64), positions
+        return found[0].astype(np.float64), found[1]
+
+    def shortcut(self, candidates: Candidates[InvertedLists]) -> Shortcut | None:
+        if len(candidates.parts) > 1 or len(candidates.blanks) or candidates.count == 0:
+            return None
+        (tables, projection), (stored, _, allowed) = self._model, candidates.parts[0]
+        setting = Setting(
+            is_cosine=self.standardiser.metric.changes_rows,
+            mean=frozen(self.standardiser.mean, np.float64),
+            scale=float(self.standardiser.scale),
+            limit=LARGEST,
+            tables=tables,
+            slots=stored.slots,
+            allowed=allowed,
+            counts=candidates.cell_counts,
+        )
+        held, kernel = hold((setting, projection)), Direct(search_plainly)
+        sizes_of = lru_cache(16)(partial(self._sizes, candidates))
+
+        def search(queries: np.ndarray, wish: Wish) -> Neighbors | None:
+            (k, n_probe, length), work = sizes_of(wish)
+            if len(queries) * work > _INLINE_BYTES:
+                return None
+            found = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
+            given = queries.astype(np.float64, order="C")
+            return found if kernel.run(held, given, n_probe, length, *found) else None
+
+        return search
+
+    def _sizes(self, candidates: Candidates[InvertedLists], wish: Wish) -> tuple[_Sizes, int]:
+        """And the bytes that a query then reads."""
+        count, n_cells, whole = candidates.count, self.n_cells, self._model[0].whole
+        k, n_probe = min(wish.k, count), min(wish.n_probe or n_cells, n_cells)
+        length = (wish.shortlist or self.default_shortlist(k, count)) if whole.later_bytes else k
+        scanned = candidates.n_stored * n_probe // n_cells * whole.scanned_bytes
+        return _Sizes(k, n_probe, min(length, count)), scanned + self.codec.centres.nbytes
 
     def default_shortlist(self, k: int, n_rows: int) -> int:
         """The more rows there are, the more of them the first layer confuses with the best."""
@@ -108,24 +145,29 @@ class CellRanker(Ranker[InvertedLists]):
 
         def scores_of(query: np.ndarray) -> np.ndarray:
             scores = np.empty(len(stored), np.float32)
-            plan = self._tables.plan(self._vectors(query[None]), counts, 1, 1)
-            scores[stored.positions] = score_all(stored.slots, self._tables.whole, plan)
+            plan = plan_search(*self._model, self._vectors(query[None]), counts, 1, 1)
+            scores[stored.positions] = score_all(stored.slots, self._model[0].whole, plan)
             return scores
 
         return scores_of
 
     def _search(
-        self, candidates: Candidates[InvertedLists], queries: np.ndarray, wish: Wish
+        self,
+        candidates: Candidates[InvertedLists],
+        queries: np.ndarray,
+        sizes: _Sizes,
+        n_threads: int,
     ) -> Neighbors:
-        """One group of queries, whose threads share out the rows. The wish leaves nothing open."""
-        k, n_probe, n_threads, length = cast(tuple[int, int, int, int], wish)
-        tables = self._tables
-        plan = tables.plan(self._vectors(queries), candidates.cell_counts, n_probe, k)
+        """One group of queries, whose threads share out the rows."""
+        (tables, projection), (k, n_probe, length) = self._model, sizes
+        plan = plan_search(
+            tables, projection, self._vectors(queries), candidates.cell_counts, n_probe, k
+        )
 
         def scan(thread: int) -> Neighbors:
             heaps, share = new_heaps(len(queries), length, np.float32), (thread, n_threads)
             for stored, first, allowed in candidates.parts:
-                _scan_cells(stored.slots, tables.scanned, plan, allowed, first, share, heaps)
+                _scan_cells.run(stored.slots, tables.scanned, plan, allowed, first, share, heaps)
             return heaps
 
         if n_threads == 1:
@@ -136,7 +178,7 @@ class CellRanker(Ranker[InvertedLists]):
         if tables.whole.later_bytes:
             shortlists, heaps = heaps, new_heaps(len(queries), k, np.float32)
             for stored, first, _ in candidates.parts:
-                _order_shortlists(stored.slots, tables.whole, plan, first, shortlists, heaps)
+                _order_shortlists.run(stored.slots, tables.whole, plan, first, shortlists, heaps)
         sort_heaps(*heaps)
         return heaps
 
@@ -144,12 +186,12 @@ class CellRanker(Ranker[InvertedLists]):
         return InvertedLists.of(coded, self.codec.is_outside(coded.codes), len(self.codec.centres))
 
     @cached_property
-    def _tables(self) -> CellTables:
-        return CellTables(self.codec)
+    def _model(self) -> tuple[Tables, Projection | None]:
+        return tables_of(self.codec), projection_of(self.codec)
 
     def _vectors(self, queries: np.ndarray) -> np.ndarray:
         """The part of prepared queries that the scan takes."""
-        return frozen(queries)
+        return np.ascontiguousarray(queries, np.float32)
 
 
 class InnerProductRanker(CellRanker):
@@ -165,6 +207,9 @@ class InnerProductRanker(CellRanker):
         offsets = np.einsum("ij,j->i", given, standardiser.mean / standardiser.scale)
         return np.column_stack([given / units[:, None], units, offsets])
 
+    def shortcut(self, candidates: Candidates[InvertedLists]) -> None:
+        return None
+
     def best(
         self, candidates: Candidates[InvertedLists], queries: np.ndarray, wish: Wish
     ) -> Neighbors:
@@ -172,7 +217,7 @@ class InnerProductRanker(CellRanker):
         return scores * queries[:, -2:-1] - queries[:, -1:], positions
 
     def _vectors(self, queries: np.ndarray) -> np.ndarray:
-        return frozen(queries[:, :-2], np.float32)
+        return queries[:, :-2].astype(np.float32)
 
 
 def cell_ranker(codec: CellCodec) -> CellRanker:

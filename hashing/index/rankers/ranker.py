@@ -24,6 +24,10 @@ class Wish(NamedTuple):
     shortlist: int | None = None  # for codes in layers
 
 
+Shortcut = Callable[[np.ndarray, Wish], Neighbors | None]
+"""From (m, d) real numbers to distances and positions, or to None unless all is ordinary."""
+
+
 class Ranker(ABC, Generic[Stored]):
     """Turns vectors into codes, and finds their best rows. Lower scores win.
 
@@ -68,6 +72,10 @@ class Ranker(ABC, Generic[Stored]):
     @abstractmethod
     def best(self, candidates: Candidates[Stored], queries: np.ndarray, wish: Wish) -> Neighbors:
         """Scores and positions, (m, min(k, allowed rows)), best first; ties go to the earlier."""
+
+    def shortcut(self, candidates: Candidates[Stored]) -> Shortcut | None:
+        """A quicker way to the same results for a few queries, if it has one."""
+        return None
 
     @abstractmethod
     def scorer(self, stored: Stored) -> Callable[[np.ndarray], np.ndarray]:

@@ -5,12 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from hashing.runtime.byte_products import byte_products
-from hashing.runtime.jit import exact_kernel, lean_helper, lean_kernel
-from hashing.runtime.simd import prefetch
-from hashing.search.cells.scores import Cells, Plan, Slots, first_at_least, score_slot
+from hashing.runtime.hadamard import hadamard, transform
+from hashing.runtime.jit import exact_kernel, lean_helper
+from hashing.runtime.products import aligned_floats
+from hashing.runtime.simd import FLOAT_LANES, LINE_BYTES, load, prefetch, row_loader, splat, store
+from hashing.search.cells.probing import place_of_least
+from hashing.search.cells.scores import (
+    Cells,
+    Plan,
+    Slots,
+    first_at_least,
+    score_slot,
+    subtract_cell,
+)
 from hashing.search.topk import replace_worst
 
-_LINE_BYTES = 64
+_BLOCK_BITS = 128
+_hadamard_row = row_loader(hadamard(FLOAT_LANES))
 
 
 class Projection(NamedTuple):
@@ -21,7 +32,6 @@ class Projection(NamedTuple):
     squared_scales: np.ndarray  # (the axes' lanes,) float32
     components: np.ndarray  # (n_blocks × 128,) uint32
     gains: np.ndarray  # (n_blocks × 128,) float32, which include the axes' scales
-    rotation_tiles: np.ndarray
     n_bits: int
     centres: np.ndarray  # (n_cells, d) float32; empty for an inner product
 
@@ -38,7 +48,7 @@ def layered_slopes(
     n_queries, width = queries.shape
     offsets, nearest = np.empty((n_queries, width), np.float32), np.empty(n_queries, np.int64)
     for query in range(n_queries):
-        cell = nearest[query] = _least(terms[query], len(model.centres))
+        cell = nearest[query] = place_of_least(terms[query], len(model.centres))
         for i in range(width):
             centre = model.centres[cell, i] if len(model.centres) else np.float32(0)
             offsets[query, i] = queries[query, i] - centre
@@ -53,33 +63,36 @@ def layered_slopes(
         for query in range(n_queries):
             for i in range(width):
                 tail[query, i] -= spanned[query, i]
-    dealt, own = np.empty(len(model.gains), np.float32), np.empty(n_lanes + width, np.float32)
-    slopes = np.empty((n_queries, len(dealt)), np.float32)
+    own = np.empty(n_lanes + width, np.float32)
+    slopes = np.empty((n_queries, len(model.gains)), np.float32)
     for query in range(n_queries):
         for i in range(n_lanes):
             own[i] = along[query, i]
-        for i in range(width):
+        for i in range(width if len(model.tail_tiles) else 0):
             own[np.uint64(n_lanes + i)] = tail[query, i]
-        for i in range(len(dealt)):
-            dealt[i] = own[model.components[i]] * model.gains[i]
-        blocks = dealt.reshape(-1, 2 * model.rotation_tiles.shape[1])
-        turned = byte_products(blocks, model.rotation_tiles).reshape(-1)
-        for i in range(len(dealt)):
-            slope = turned[i] + cell_slopes[nearest[query], i]
-            slopes[query, i] = slope if i < model.n_bits else np.float32(0)
+        _turn(model, own, cell_slopes[nearest[query]], slopes[query])
     return slopes
 
 
 @lean_helper
-def _least(values: np.ndarray, count: int) -> int:
-    place, least = 0, np.float32(np.inf)
-    for i in range(count):
-        if values[i] < least:
-            place, least = i, values[i]
-    return place
+def _turn(model: Projection, coordinates: np.ndarray, base: np.ndarray, out: np.ndarray) -> None:
+    """`base` plus H × gains × each block's coordinates: first within vectors, then among them."""
+    for at in range(0, len(out), FLOAT_LANES):
+        total = splat(np.float32(0))
+        for lane in range(FLOAT_LANES):
+            i = np.uint64(at + lane)
+            value = coordinates[model.components[i]] * model.gains[i]
+            total = total + splat(value) * _hadamard_row(lane)
+        store(out, at, total)
+    for at in range(0, len(out), _BLOCK_BITS):
+        transform(out, at, _BLOCK_BITS // FLOAT_LANES, FLOAT_LANES)
+    for at in range(0, len(out), FLOAT_LANES):
+        store(
+            out, at, load(out, at) + load(base, at) if at < model.n_bits else splat(np.float32(0))
+        )
 
 
-@lean_kernel
+@exact_kernel
 def order_shortlists(
     slots: Slots,
     cells: Cells,
@@ -89,18 +102,50 @@ def order_shortlists(
     heaps: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """Offer the heaps those of the listed slots that are this segment's, by their whole codes."""
+    chosen = np.empty(shortlists[1].shape[1], np.int64)
+    _order(
+        slots,
+        cells,
+        plan,
+        first_row,
+        shortlists,
+        heaps,
+        chosen,
+        aligned_floats(cells.slopes.shape[1]),
+    )
+
+
+@lean_helper
+def _order(
+    slots: Slots,
+    cells: Cells,
+    plan: Plan,
+    first_row: int,
+    shortlists: tuple[np.ndarray, np.ndarray],
+    heaps: tuple[np.ndarray, np.ndarray],
+    chosen: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
     (estimates, listed), (best, ids), width = shortlists, heaps, slots.later_codes.shape[1]
     for query in range(len(listed)):
-        for place in range(listed.shape[1]):  # each is a miss of the cache, best waited for at once
-            slot = listed[query, place] - first_row
-            prefetch(slots.rows, slot)
-            for at in range(0, width + _LINE_BYTES - 1, _LINE_BYTES):
-                prefetch(slots.later_codes, slot * width + at)
+        count = 0
         for place in range(listed.shape[1]):
-            slot = listed[query, place] - first_row
+            slot = chosen[count] = listed[query, place] - first_row
             if 0 <= slot < len(slots.rows) and estimates[query, place] < np.inf:
-                cell = first_at_least(slots.cell_edges, slot + 1) - 1
-                score = score_slot(slots, cells, plan, query, cell, slot)
+                count += 1
+                prefetch(slots.rows, slot)  # each misses the cache, so all are awaited at once
+                for at in range(0, width + LINE_BYTES - 1, LINE_BYTES):
+                    prefetch(slots.later_codes, slot * width + at)
+        while count:  # a cell at a time, since its slopes cost as much as a row's sum
+            cell, left = first_at_least(slots.cell_edges, chosen[0] + 1) - 1, 0
+            subtract_cell(cells, plan, query, cell, slopes)
+            for slot in chosen[:count]:
+                if not slots.cell_edges[cell] <= slot < slots.cell_edges[cell + 1]:
+                    chosen[left] = slot
+                    left += 1
+                    continue
+                score = score_slot(slots, cells, slopes, plan.terms[query, cell], cell, slot)
                 row = first_row + slots.rows[np.uint64(slot)]
                 if score < best[query, 0] or (score == best[query, 0] and row < ids[query, 0]):
                     replace_worst(best, ids, query, score, row)
+            count = left

@@ -16,13 +16,13 @@ _ROUNDS = 3
 
 
 class Centres(NamedTuple):
-    """What probing takes from the codec. The last two serve an inner product."""
+    """What probing takes from the codec."""
 
     is_inner_product: bool
     tiles: np.ndarray
     weight: np.float32  # times a squared distance or an inner product, it is a cell's term
-    reach: np.ndarray  # (n_cells, 2) float32: the best q·x is about these times q·c and ‖q‖
-    mean: np.ndarray  # (d,) float64: what standardising took from the centres
+    reach: np.ndarray  # (n_cells, 2) float32: see `CellCodec`
+    mean: np.ndarray  # (d,) float64: what standardising took from the centres, for an inner product
 
 
 @lean_helper
@@ -103,13 +103,24 @@ def plan_visits(
     return cells, queries
 
 
+@lean_helper
+def place_of_least(values: np.ndarray, count: int) -> int:
+    """The place of the least of the first values; 0 if there are none."""
+    place, lowest = 0, np.float32(np.inf)
+    for i in range(count):
+        if values[i] < lowest:
+            place, lowest = i, values[i]
+    return place
+
+
 @exact_kernel
-def plan_search(
+def probe(
     centres: Centres, queries: np.ndarray, counts: np.ndarray, n_probe: int, k: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each query's term for each cell, and then its visits.
 
-    A query probes its cheapest cells: the nearest, or those that reach furthest along it.
+    A query probes the cells whose best rows it expects to score lowest. Under a distance the
+    nearest cell comes first, so that a row always finds itself.
     """
     if centres.is_inner_product:
         terms = products(queries, centres.tiles)
@@ -117,14 +128,22 @@ def plan_search(
         terms = squared_distances(queries, centres.tiles)
     costs = np.empty_like(terms)
     for query in range(len(queries)):
-        squares, offset = np.float32(0), 0.0
-        for i in range(queries.shape[1] if centres.is_inner_product else 0):
-            squares += queries[query, i] * queries[query, i]
-            offset += queries[query, i] * centres.mean[i]
+        size, offset = centres.weight, 0.0
+        if centres.is_inner_product:
+            squares = np.float32(0)
+            for i in range(queries.shape[1]):
+                squares += queries[query, i] * queries[query, i]
+                offset += queries[query, i] * centres.mean[i]
+            size = np.sqrt(squares)
         for cell in range(len(counts)):
-            costs[query, cell] = terms[query, cell] = terms[query, cell] * centres.weight
-        for cell in range(len(counts) if centres.is_inner_product else 0):
-            gain, reach = centres.reach[cell, 0], centres.reach[cell, 1] * np.sqrt(squares)
-            costs[query, cell] += (gain - 1) * (terms[query, cell] - offset) - reach
+            term = terms[query, cell] = terms[query, cell] * centres.weight
+            gain, reach = centres.reach[cell, 0], centres.reach[cell, 1] * size
+            costs[query, cell] = term + (gain - 1) * (term - offset) - reach
+        nearest, cheapest = (
+            place_of_least(terms[query], len(counts)),
+            place_of_least(costs[query], len(counts)),
+        )
+        if nearest != cheapest and not centres.is_inner_product:
+            costs[query, nearest] = np.nextafter(costs[query, cheapest], np.float32(-np.inf))
     visited, askers = plan_visits(costs, counts, n_probe, k)
     return terms, visited, askers

@@ -12,6 +12,7 @@ import numpy as np
 from hashing.runtime.byte_vectors import GROUP, load_group, splat_group
 from hashing.runtime.jit import exact_kernel, lean_helper
 from hashing.runtime.simd import (
+    LINE_BYTES,
     lanes_at_most,
     lowest_bit,
     popcount,
@@ -20,10 +21,9 @@ from hashing.runtime.simd import (
     store,
 )
 from hashing.search.cells.code_blocks import first_byte
-from hashing.search.cells.scores import RUN_SLOTS, Cells, Plan, Slots, slopes_of, weigh_rows
+from hashing.search.cells.scores import RUN_SLOTS, Cells, Plan, Slots, subtract_cell, weigh_rows
 from hashing.search.cells.signed_sums import (
     SLOPE_PADDING,
-    Slopes,
     fill_tables,
     signed_sum,
     split_nibbles,
@@ -35,7 +35,8 @@ _SPARSE = 16  # with under one row in so many allowed, to score them costs less 
 _ROUNDED_AWAY = np.float32(
     0.21
 )  # for each bit: tables lose half a step where about 2 in 5 disagree
-_HALVINGS, _LINE_BYTES = 7, 64
+_SHARING = 3  # queries of a cell, for which it pays to split its nibbles beforehand
+_HALVINGS = 7
 
 
 class _Scratch(NamedTuple):
@@ -99,30 +100,42 @@ def _scan(
                 continue
             n_blocks = (stop - base + GROUP - 1) // GROUP
             span = base * n_bytes, (base + n_blocks * GROUP) * n_bytes, GROUP * n_bytes
-            split_nibbles(slots.code_blocks, span, len(scratch.slopes), scratch.nibbles)
+            is_split = last_visit - first_visit >= _SHARING
+            if is_split:
+                split_nibbles(slots.code_blocks, span, len(scratch.slopes), scratch.nibbles)
             weigh_rows(slots, cells, cell, start, stop, scratch.biases, scratch.factors)
             count = stop - start
             if len(allowed):
                 count = _rule_out(slots.rows, start, stop, allowed, scratch.biases)
-            coming = (
-                stop if stop < end else slots.cell_edges[visited[min(last_visit, len(visited) - 1)]]
-            )
-            for at in range(0, span[1] - span[0], _LINE_BYTES):
-                prefetch(slots.code_blocks, (coming & -GROUP) * n_bytes + at)
+            following = slots.cell_edges[visited[min(last_visit, len(visited) - 1)]]
+            coming = ((stop if stop < end else following) & -GROUP) * n_bytes
+            for at in range(0, (span[1] - span[0]) * is_split, LINE_BYTES):
+                prefetch(slots.code_blocks, coming + at)
             for visit in range(first_visit, last_visit if count else first_visit):
                 query = plan.askers[visit]
-                term, slopes = plan.terms[query, cell], slopes_of(cells, plan, query, cell, 0)
-                _bound_rows(cells, scratch, slopes, term, n_blocks, count * _SPARSE < stop - start)
+                term = plan.terms[query, cell]
+                subtract_cell(cells, plan, query, cell, scratch.slopes)
+                most, step = fill_tables(scratch.slopes, scratch.tables)
+                if cells.later_bytes:  # an estimate in place of a bound
+                    most -= step * (_ROUNDED_AWAY * np.float32(8 * cells.sign_bytes))
+                if count * _SPARSE < stop - start and cells.later_bytes == 0:
+                    step = np.float32(0)
+                elif is_split:
+                    split = 0, n_blocks * len(scratch.tables), len(scratch.tables)
+                    sum_deficits(scratch.tables, scratch.nibbles, split, True, 0, scratch.bounds)
+                else:
+                    sum_deficits(
+                        scratch.tables, slots.code_blocks, span, False, coming, scratch.bounds
+                    )
+                _bound_rows(scratch, term, most, step, n_blocks)
                 # The likeliest rows go first into an empty heap, and then few others enter it.
                 limit = np.float32(np.inf)
                 if heaps[0][query, 0] == np.inf:
                     limit = _admitting(scratch.bounds, n_blocks, heaps[0].shape[1])
                 run = base, n_blocks, first_row
-                _offer(slots, cells, scratch, run, slopes, term, limit, heaps, query)
+                _offer(slots, cells, scratch, run, term, limit, heaps, query)
                 if limit < np.inf:
-                    _offer(
-                        slots, cells, scratch, run, slopes, term, np.float32(np.inf), heaps, query
-                    )
+                    _offer(slots, cells, scratch, run, term, np.float32(np.inf), heaps, query)
 
 
 @lean_helper
@@ -140,18 +153,14 @@ def _rule_out(
 
 
 @lean_helper
-def _bound_rows(
-    cells: Cells, scratch: _Scratch, slopes: Slopes, term: float, n_blocks: int, is_sparse: bool
-) -> None:
-    """A lower bound of each score, rounded as the score is, so that it holds to the last bit."""
-    most, step = fill_tables(slopes, scratch.slopes, scratch.tables)
-    if cells.later_bytes:  # an estimate instead
-        most, is_sparse = most - step * (_ROUNDED_AWAY * np.float32(8 * cells.sign_bytes)), False
-    if not is_sparse:
-        sum_deficits(scratch.tables, scratch.nibbles, n_blocks, scratch.bounds)
+def _bound_rows(scratch: _Scratch, term: float, most: float, step: float, n_blocks: int) -> None:
+    """A lower bound of each score, rounded as the score is, so that it holds to the last bit.
+
+    A step of 0 leaves out the deficits.
+    """
     for first in range(0, n_blocks * GROUP, GROUP):
         sums = splat_group(most)
-        if not is_sparse:
+        if step > 0:
             sums = sums - rounded_product(splat_group(step), load_group(scratch.bounds, first))
         fixed = splat_group(term) + load_group(scratch.biases, first)
         scaled = rounded_product(load_group(scratch.factors, first), sums)
@@ -178,7 +187,6 @@ def _offer(
     cells: Cells,
     scratch: _Scratch,
     run: tuple[int, int, int],
-    slopes: Slopes,
     term: float,
     limit: np.float32,
     heaps: tuple[np.ndarray, np.ndarray],
@@ -198,7 +206,7 @@ def _offer(
             scratch.bounds[i] = np.nan
             if cells.later_bytes == 0:
                 at = first_byte(slot, cells.scanned_bytes)
-                total = signed_sum(slopes, cells.sign_bytes, slots.code_blocks, at, GROUP)
+                total = signed_sum(scratch.slopes, cells.sign_bytes, slots.code_blocks, at)
                 score = term + scratch.biases[i] + scratch.factors[i] * total
                 row = first_row + slots.rows[np.uint64(slot)] if score <= to_beat else row
             if score < to_beat or (score == to_beat and row < ids[query, 0]):

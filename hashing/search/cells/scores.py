@@ -11,9 +11,9 @@ import numpy as np
 
 from hashing.runtime.byte_vectors import GROUP, load_group, look_up_pairs, splat_group
 from hashing.runtime.jit import exact_kernel, frozen, lean_helper
-from hashing.runtime.simd import store
+from hashing.runtime.simd import WIDE_LANES, load_wide, store
 from hashing.search.cells.code_blocks import first_byte
-from hashing.search.cells.signed_sums import Slopes, signed_sum
+from hashing.search.cells.signed_sums import later_sum, signed_sum
 
 RUN_SLOTS = 512  # their codes and terms stay in cache while the queries take turns
 _MARGINS = frozen(np.repeat([np.nan, 0, np.nan], GROUP), np.float32)
@@ -54,9 +54,12 @@ class Plan(NamedTuple):
 
 
 @lean_helper
-def slopes_of(cells: Cells, plan: Plan, query: int, cell: int, first_bit: int) -> Slopes:
-    asked = query * plan.slopes.shape[1] + cells.first_slopes[cell] + first_bit
-    return (plan.slopes, asked), (cells.slopes, cell * cells.slopes.shape[1] + first_bit)
+def subtract_cell(cells: Cells, plan: Plan, query: int, cell: int, out: np.ndarray) -> None:
+    """The first of the query's slopes less the cell's."""
+    asked = query * plan.slopes.shape[1] + cells.first_slopes[cell]
+    own = cell * cells.slopes.shape[1]
+    for i in range(0, len(out), WIDE_LANES):
+        store(out, i, load_wide(plan.slopes, asked + i) - load_wide(cells.slopes, own + i))
 
 
 @lean_helper
@@ -108,7 +111,9 @@ def weigh_rows(
 
 
 @lean_helper
-def score_slot(slots: Slots, cells: Cells, plan: Plan, query: int, cell: int, slot: int) -> float:
+def score_slot(
+    slots: Slots, cells: Cells, slopes: np.ndarray, term: float, cell: int, slot: int
+) -> float:
     """By its whole code, and rounded as a scan does."""
     blocks, at, n_first = slots.code_blocks, first_byte(slot, cells.scanned_bytes), cells.sign_bytes
     length = stretch = cells.radii[cell]
@@ -120,17 +125,18 @@ def score_slot(slots: Slots, cells: Cells, plan: Plan, query: int, cell: int, sl
         outside = first_at_least(slots.outside_slots, slot)
         if outside < len(slots.outside_slots) and slots.outside_slots[outside] == slot:
             length, stretch = slots.outside_scales[outside, 0], slots.outside_scales[outside, 1]
-    total = signed_sum(slopes_of(cells, plan, query, cell, 0), n_first, blocks, at, GROUP)
-    later, at = slopes_of(cells, plan, query, cell, 8 * n_first), slot * slots.later_codes.shape[1]
-    total += signed_sum(later, cells.later_bytes, slots.later_codes, at, 1)
-    return plan.terms[query, cell] + cells.own * length * length + cells.cross * stretch * total
+    total, first = signed_sum(slopes, n_first, blocks, at), slot * slots.later_codes.shape[1]
+    total += later_sum(slopes, n_first, cells.later_bytes, slots.later_codes, first)
+    return term + cells.own * length * length + cells.cross * stretch * total
 
 
 @exact_kernel
 def score_all(slots: Slots, cells: Cells, plan: Plan) -> np.ndarray:
     """The first query's score for each slot."""
     scores = np.empty(len(slots.rows), np.float32)
+    slopes = np.empty(cells.slopes.shape[1], np.float32)
     for cell in range(len(cells.radii)):
+        subtract_cell(cells, plan, 0, cell, slopes)
         for slot in range(slots.cell_edges[cell], slots.cell_edges[cell + 1]):
-            scores[slot] = score_slot(slots, cells, plan, 0, cell, slot)
+            scores[slot] = score_slot(slots, cells, slopes, plan.terms[0, cell], cell, slot)
     return scores

@@ -24,22 +24,22 @@ from hashing.runtime.byte_vectors import (
     signed_parts,
     splat_group,
 )
-from hashing.runtime.jit import frozen, lean_helper
+from hashing.runtime.jit import lean_helper
 from hashing.runtime.simd import (
     FLOAT_LANES,
+    LINE_BYTES,
     WIDE_LANES,
     Vector,
     lane_sum,
     load,
     load_wide,
     magnitude,
+    prefetch,
+    row_loader,
     splat,
     splat_wide,
     store,
 )
-
-Slopes = tuple[tuple[np.ndarray, int], tuple[np.ndarray, int]]
-"""Those of a query less those of a cell, each as an array and a flat offset into it."""
 
 SLOPE_PADDING = 32  # slopes come in multiples of this, padded with zeros: any CPU's wide vector
 
@@ -47,56 +47,58 @@ _UNITS = 28  # in the mean |sᵢ|. More would round less, and cap more bytes of 
 _FLOAT_ERROR = np.float32(3e-4)  # of Σ|sᵢ|: twice the most that float32 sums of 2,048 bytes lose
 _SUMMED_TABLES = 256 * 2 * GROUP  # those of 256 bytes of a code; more could overflow 16-bit sums
 
-_SIGNS = frozen(2 * np.unpackbits(np.arange(256, dtype=np.uint8)).astype(np.float32) - 1)
+_signs_of = row_loader(2 * np.unpackbits(np.arange(256, dtype="u1")[:, None], 1).astype("f4") - 1)
 # For each bit of a byte and each value of its nibble, the one of `signed_parts` that it forfeits.
-_FORFEITS = frozen(
-    [[2 * bit + (value >> (3 - bit % 4) & 1) for value in range(16)] * GROUPS for bit in range(8)],
-    np.uint8,
+_forfeits_of = row_loader(
+    np.array(
+        [[2 * bit + (n >> (3 - bit % 4) & 1) for n in range(16)] * GROUPS for bit in range(8)], "u1"
+    )
 )
 
 
 @lean_helper
-def _byte_terms(slopes: Slopes, byte: int, value: int) -> Vector:
-    (asked, first), (taken, other), at = slopes[0], slopes[1], byte * FLOAT_LANES
-    return (load(asked, first + at) - load(taken, other + at)) * load(_SIGNS, value * FLOAT_LANES)
+def _terms(slopes: np.ndarray, byte: int, codes: np.ndarray, at: int) -> Vector:
+    return load(slopes, byte * FLOAT_LANES) * _signs_of(load_byte(codes, at))
 
 
 @lean_helper
-def signed_sum(slopes: Slopes, n_bytes: int, codes: np.ndarray, at: int, stride: int) -> float:
+def signed_sum(slopes: np.ndarray, n_bytes: int, blocks: np.ndarray, at: int) -> float:
     """For the code that begins at `at`. Products with ±1 are exact, so all CPUs agree."""
     even = odd = splat(np.float32(0))
-    for byte in range(0, n_bytes - 1, 2):
-        even = even + _byte_terms(slopes, byte, load_byte(codes, at))
-        odd = odd + _byte_terms(slopes, byte + 1, load_byte(codes, at + stride))
-        at += 2 * stride
-    if n_bytes & 1:
-        even = even + _byte_terms(slopes, n_bytes - 1, load_byte(codes, at))
+    for byte in range(0, n_bytes, 2):  # an odd count ends on a byte whose slopes are padding
+        even = even + _terms(slopes, byte, blocks, at + byte * GROUP)
+        odd = odd + _terms(slopes, byte + 1, blocks, at + (byte + 1) * GROUP)
     return lane_sum(even + odd)
 
 
 @lean_helper
+def later_sum(slopes: np.ndarray, first: int, n_bytes: int, codes: np.ndarray, at: int) -> float:
+    """The same for bytes that lie side by side, whose slopes follow those of `first` bytes."""
+    a = b = c = d = splat(np.float32(0))
+    for byte in range(0, n_bytes & -4, 4):
+        a = a + _terms(slopes, first + byte, codes, at + byte)
+        b = b + _terms(slopes, first + byte + 1, codes, at + byte + 1)
+        c = c + _terms(slopes, first + byte + 2, codes, at + byte + 2)
+        d = d + _terms(slopes, first + byte + 3, codes, at + byte + 3)
+    for byte in range(n_bytes & -4, n_bytes):
+        a = a + _terms(slopes, first + byte, codes, at + byte)
+    return lane_sum((a + b) + (c + d))
+
+
+@lean_helper
 def _nibble_table(parts: Vector, first_bit: int) -> Vector:
-    at = first_bit * BYTE_LANES
-    a = look_up(parts, load_bytes(_FORFEITS, at))
-    b = look_up(parts, load_bytes(_FORFEITS, at + BYTE_LANES))
-    c = look_up(parts, load_bytes(_FORFEITS, at + 2 * BYTE_LANES))
-    d = look_up(parts, load_bytes(_FORFEITS, at + 3 * BYTE_LANES))
+    a, b = look_up(parts, _forfeits_of(first_bit)), look_up(parts, _forfeits_of(first_bit + 1))
+    c, d = look_up(parts, _forfeits_of(first_bit + 2)), look_up(parts, _forfeits_of(first_bit + 3))
     return capped_sum(capped_sum(a, b), capped_sum(c, d))
 
 
 @lean_helper
-def fill_tables(
-    given: Slopes, slopes: np.ndarray, tables: np.ndarray
-) -> tuple[np.floating, np.floating]:
+def fill_tables(slopes: np.ndarray, tables: np.ndarray) -> tuple[np.floating, np.floating]:
     """Fill 4 bytes for each slope. Return `most` and `step`: a sum is ≤ most − step × deficit."""
-    (asked, first), (taken, other) = given
     low = high = splat_group(np.float32(0))
     for i in range(0, len(slopes), SLOPE_PADDING):  # in the same order on every CPU
-        own = load_group(asked, first + i) - load_group(taken, other + i)
-        more = load_group(asked, first + i + GROUP) - load_group(taken, other + i + GROUP)
-        store(slopes, i, own)
-        store(slopes, i + GROUP, more)
-        low, high = low + magnitude(own), high + magnitude(more)
+        low = low + magnitude(load_group(slopes, i))
+        high = high + magnitude(load_group(slopes, i + GROUP))
     total = lane_sum(low + high)
     unit = max(total / np.float32(_UNITS * len(slopes)), np.float32(1e-30))
     in_units = splat_wide(np.float32(1) / unit)
@@ -122,9 +124,14 @@ def split_nibbles(
 
 
 @lean_helper
-def _add_deficits(sums: Vector, high: Vector, low: Vector, nibbles: np.ndarray, at: int) -> Vector:
-    of_high = look_up(high, load_bytes(nibbles, at))
-    return add_bytes(sums, capped_sum(of_high, look_up(low, load_bytes(nibbles, at + BYTE_LANES))))
+def _add_deficits(
+    sums: Vector, tables: tuple[Vector, Vector], codes: np.ndarray, at: int, is_split: bool
+) -> Vector:
+    if is_split:
+        high, low = load_bytes(codes, at), load_bytes(codes, at + BYTE_LANES)
+    else:
+        high, low = high_nibbles(load_bytes(codes, at)), low_nibbles(load_bytes(codes, at))
+    return add_bytes(sums, capped_sum(look_up(tables[0], high), look_up(tables[1], low)))
 
 
 @lean_helper
@@ -134,29 +141,47 @@ def _keep(out: np.ndarray, block: int, sums: Vector, is_first: bool) -> None:
 
 
 @lean_helper
-def sum_deficits(tables: np.ndarray, nibbles: np.ndarray, n_blocks: int, out: np.ndarray) -> None:
-    """A float32 for each code. Four blocks at a time share the loads of the tables."""
-    size, first = len(tables), 0
-    while first < size:
-        stop, block = min(size, first + _SUMMED_TABLES), 0
-        while block + 4 <= n_blocks:
+def sum_deficits(
+    tables: np.ndarray,
+    codes: np.ndarray,
+    span: tuple[int, int, int],
+    is_split: bool,
+    coming: int,
+    out: np.ndarray,
+) -> None:
+    """A float32 for each code of the blocks at ``range(*span)``, whose nibbles may be split.
+
+    Four blocks at a time share the loads of the tables. Codes that are not split come from afar,
+    so meanwhile it fetches those at the offset `coming`, which are next.
+    """
+    (start, end, size), first, shift = span, 0, 0 if is_split else 1
+    while first < len(tables):
+        stop, block, base = min(len(tables), first + _SUMMED_TABLES), 0, start
+        while base + 4 * size <= end:
             a = b = c = d = no_sums()
-            for at in range(first, stop, 2 * BYTE_LANES):
-                high, low = load_bytes(tables, at), load_bytes(tables, at + BYTE_LANES)
-                a = _add_deficits(a, high, low, nibbles, block * size + at)
-                b = _add_deficits(b, high, low, nibbles, (block + 1) * size + at)
-                c = _add_deficits(c, high, low, nibbles, (block + 2) * size + at)
-                d = _add_deficits(d, high, low, nibbles, (block + 3) * size + at)
+            for i in range(first, stop, 2 * BYTE_LANES):
+                own, at = (
+                    (load_bytes(tables, i), load_bytes(tables, i + BYTE_LANES)),
+                    base + (i >> shift),
+                )
+                for line in range(0, 0 if is_split else 4 * BYTE_LANES, LINE_BYTES):
+                    prefetch(codes, coming + base - start + 2 * i + line)
+                a = _add_deficits(a, own, codes, at, is_split)
+                b = _add_deficits(b, own, codes, at + size, is_split)
+                c = _add_deficits(c, own, codes, at + 2 * size, is_split)
+                d = _add_deficits(d, own, codes, at + 3 * size, is_split)
             _keep(out, block, a, first == 0)
             _keep(out, block + 1, b, first == 0)
             _keep(out, block + 2, c, first == 0)
             _keep(out, block + 3, d, first == 0)
-            block += 4
-        while block < n_blocks:
+            block, base = block + 4, base + 4 * size
+        while base < end:
             a = no_sums()
-            for at in range(first, stop, 2 * BYTE_LANES):
-                high, low = load_bytes(tables, at), load_bytes(tables, at + BYTE_LANES)
-                a = _add_deficits(a, high, low, nibbles, block * size + at)
+            for i in range(first, stop, 2 * BYTE_LANES):
+                own = load_bytes(tables, i), load_bytes(tables, i + BYTE_LANES)
+                if not is_split:
+                    prefetch(codes, coming + base - start + (i >> 1))
+                a = _add_deficits(a, own, codes, base + (i >> shift), is_split)
             _keep(out, block, a, first == 0)
-            block += 1
+            block, base = block + 1, base + size
         first = stop

@@ -8,7 +8,6 @@ import numpy as np
 from hashing.codec.cells.codec import Calibration, Decoder, FirstLayer, by_decoder
 from hashing.codec.cells.scales import Scales
 from hashing.codec.cells.sign_decoder import as_signs
-from hashing.runtime.jit import frozen
 from hashing.runtime.products import as_tiles, squared_distances
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import thread_map
@@ -111,7 +110,7 @@ def _fit_weights(parts: list[np.ndarray], truth: np.ndarray) -> Calibration:
 def _distance_scores(
     trial: Trial, n_stages: int, is_calibrated: bool
 ) -> list[tuple[Calibration, np.ndarray]]:
-    to_centres = squared_distances(frozen(trial.queries), as_tiles(trial.centres))[:, trial.cells]
+    to_centres = squared_distances(trial.queries, as_tiles(trial.centres))[:, trial.cells]
     truth = trial.squared_distances(to_centres)
     own = np.broadcast_to(np.square(trial.scales.length), truth.shape)
 

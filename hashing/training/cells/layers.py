@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from hashing.codec.cells.basis import Basis
-from hashing.codec.cells.layered_decoder import BLOCK_BITS, Block, LayeredDecoder
-from hashing.runtime.byte_products import LARGEST_BYTE
+from hashing.codec.cells.layered_decoder import BLOCK_BITS, HADAMARD, Block, LayeredDecoder
 from hashing.runtime.spans import ceil_div, spans
 from hashing.runtime.threads import thread_map
 from hashing.training.cells.water_filling import EVEN_ROWS, carried_variances
 from hashing.training.principal import leading_axes
-from hashing.training.projections import random_rotation
 
 _WIDEST_BASIS = 1536  # beyond it, half as many axes and a tail take less work
 _NARROW = 256  # dimensions, up to which a whole basis is small whatever the rows
@@ -81,8 +79,6 @@ def fit_layered(
 ) -> LayeredDecoder:
     """For any number of (n, d) float32 rows. `report` hears of each layer's bits."""
     basis = _basis(units, n_jobs)
-    rotation = random_rotation(BLOCK_BITS, BLOCK_BITS, rng)
-    rotation = np.rint(rotation * (LARGEST_BYTE / np.abs(rotation).max())).astype(np.int8)
     trial = _trial_rows(units, rng)
     lefts = thread_map(
         lambda rows: basis.coordinates(trial[rows]).T.copy(), spans(len(trial), 256), n_jobs
@@ -110,10 +106,13 @@ def fit_layered(
             zip(sizes, _dealt(len(order), sizes), strict=True), done // BLOCK_BITS
         ):
             carried = carried_variances(variances[dealt], bits)
-            own, columns = order[dealt[: len(carried)]], rotation[:bits, : len(carried)]
-            gain = np.sqrt(carried) / emphasis[own] / np.maximum(np.linalg.norm(columns, axis=0), 1)
-            components[block, : len(own)], gains[block, : len(own)] = own, gain
-            blocks.append(Block(own, columns * gains[block, : len(own)], emphasis[own], annealed))
+            own = order[dealt[: len(carried)]]
+            # A short block's later columns only repeat the first.
+            columns = rng.permutation(1 << (bits - 1).bit_length())[: len(own)]
+            components[block, columns] = own
+            gains[block, columns] = np.sqrt(carried / bits) / emphasis[own]
+            weights = HADAMARD[:bits, columns] * gains[block, columns]
+            blocks.append(Block(own, weights, emphasis[own], annealed))
         thread_map(lambda left: [b.take_from(left) for b in blocks], lefts, n_jobs)  # noqa: B023
         left_over = measured()
         edges.append(done + size)
@@ -124,7 +123,6 @@ def fit_layered(
         basis = replace(basis, axes=basis.axes[:count], scales=basis.scales[:count], has_tail=False)
     return LayeredDecoder(
         basis=basis,
-        rotation=rotation,
         components=components[used],
         gains=gains[used],
         emphasis=emphasis[: basis.n_coordinates],

@@ -1,4 +1,4 @@
-"""How far each cell's rows reach along a query, by which an inner product chooses its cells."""
+"""How far each cell's rows reach towards a query, by which it chooses the cells to probe."""
 
 import numpy as np
 
@@ -8,12 +8,18 @@ from hashing.runtime.threads import thread_map
 _QUERIES = 512
 _LIMITS = (0.5, 20.0)  # of a gain
 _RIDGE = 1e-3  # towards a gain of 1, as a share of the usual variance of q·c
+_SPREAD = 0.4  # of a squared radius, all of which an average row would add to a distance
+
+
+def distance_reach(radii: np.ndarray) -> np.ndarray:
+    """`CellCodec.reach` for a distance. Of two cells as near, the tighter has the nearer rows."""
+    return np.column_stack([np.ones_like(radii), -_SPREAD * np.square(radii)])
 
 
 def fit_reach(
     rows: np.ndarray, centres: np.ndarray, cells: np.ndarray, origin: np.ndarray, n_jobs: int | None
 ) -> np.ndarray:
-    """(n_cells, 2) float32: a cell's best q·x is about gain × q·c + reach × ‖q‖.
+    """`CellCodec.reach` for an inner product, by least squares.
 
     The first of the shuffled `rows` serve as queries. A cell with long rows has a high gain, since
     its best are much longer than its centre. `origin` is the standardised zero vector.

@@ -15,7 +15,7 @@ from hashing.runtime.threads import serial_blas, thread_map
 from hashing.training.cells.calibration import Trial, calibrate
 from hashing.training.cells.kmeans import assign, kmeans
 from hashing.training.cells.layers import fit_layered
-from hashing.training.cells.reach import fit_reach
+from hashing.training.cells.reach import distance_reach, fit_reach
 from hashing.training.cells.sample import draw_sample, keep_in_place
 from hashing.training.cells.scale_tables import fit_radii, fit_scale_tables
 from hashing.training.cells.sign_decoders import DecoderTrainer, plan_layers
@@ -190,11 +190,13 @@ def train_cells(
         progress("Calibrating", 0, 1)
         origin = -standardiser.mean / standardiser.scale if metric.is_inner_product else None
         reach = None if origin is None else fit_reach(sample, centres, cells, origin, n_jobs)
-        most = _LAYERED_SCALE_ROWS if _is_layered(n_bits, schema.width) else _SCALE_ROWS
+        is_layered = _is_layered(n_bits, schema.width)
+        most = _LAYERED_SCALE_ROWS if is_layered else _SCALE_ROWS
         few, n_trained = slice(min(most, _SCALE_VALUES // schema.width)), len(sample)
         sample, cells = sample[few].copy(), cells[few]  # the copy lets the rest go
         bits, scales = _coded(sample, centres, cells, decoders, edges, metric, n_jobs)
         radii = fit_radii(scales.length, cells, n_cells)
+        reach = distance_reach(radii) if is_layered and reach is None else reach
         logs = relative_logs(scales, radii[cells])[scales.length > 0]
         tables = fit_scale_tables(logs, scale_bytes, metric, rng, n_jobs)
         stored = scales if options.scale else Scales(radii[cells], radii[cells])
