@@ -25,14 +25,17 @@ HADAMARD = hadamard(BLOCK_BITS)
 class Block:
     """Its signs decode by (n_bits, k) `weights` to the k coordinates called `components`.
 
-    `emphasis` multiplies the error in each of those.
+    Each column of the weights is a multiple of one of H's. `emphasis` multiplies the error in each
+    coordinate.
     """
 
     def __init__(
         self, components: np.ndarray, weights: np.ndarray, emphasis: np.ndarray, annealed: bool
     ) -> None:
         self._components = components
-        self._solver = BlockSolver(weights * emphasis, annealed, thorough=False)
+        self._solver = BlockSolver(
+            weights * emphasis, annealed, thorough=False, is_dyadic=len(weights) == BLOCK_BITS
+        )
         self._project = PackedMatrix(weights * np.square(emphasis))
         self._decode = PackedMatrix(weights.T)
 
@@ -135,8 +138,7 @@ class LayeredDecoder:
             raise ValueError("components name axes that are not there")
         n_bits = check_integer("n_bits", header["n_bits"], 8)
         first = check_integer("first_bits", header["first_bits"], 8, min(n_bits, gains.size))
-        is_cut = first < n_bits and first % BLOCK_BITS
-        if n_bits % 8 or is_cut or len(gains) > ceil_div(n_bits, BLOCK_BITS):
+        if n_bits % 8 or first % BLOCK_BITS or len(gains) > ceil_div(n_bits, BLOCK_BITS):
             raise ValueError(f"{len(gains)} blocks do not suit {first} and {n_bits} bits")
         return cls(
             basis=basis,

@@ -24,11 +24,14 @@ class Fit(NamedTuple):
 
 
 class BlockSolver:
-    """Finds signs z that bring Wᵀz near a vector x, from the products Wx."""
+    """Finds signs z that bring Wᵀz near a vector x, from the products Wx.
 
-    def __init__(self, weights: np.ndarray, annealed: bool, thorough: bool = True) -> None:
+    `options` are the Annealer's.
+    """
+
+    def __init__(self, weights: np.ndarray, annealed: bool, **options: bool) -> None:
         gram = weights.astype(np.float64) @ weights.T.astype(np.float64)
-        self._annealer = Annealer(gram, annealed, thorough)
+        self._annealer = Annealer(gram, annealed, **options)
         self._offsets = gram.sum(axis=1).astype(np.float32)
 
     def bits(self, products: np.ndarray) -> np.ndarray:

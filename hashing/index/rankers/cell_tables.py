@@ -50,7 +50,7 @@ def tables_of(codec: CellCodec) -> Tables:
         own=np.float32(squared * codec.calibration.own),
         cross=np.float32(cross * codec.calibration.cross),
     )
-    if later_bits:
+    if not dense:
         scanned = whole._replace(
             scale_factors=whole.scale_factors[:1],
             own=np.float32(squared * codec.first_layer.own),

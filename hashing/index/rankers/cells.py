@@ -31,8 +31,6 @@ _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells tak
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
 _USUAL_K = 10
 
-_scan_cells, _order_shortlists = Direct(scan_cells), Direct(order_shortlists)
-
 
 class _Sizes(NamedTuple):
     k: int
@@ -129,11 +127,11 @@ class CellRanker(Ranker[InvertedLists]):
 
     def _sizes(self, candidates: Candidates[InvertedLists], wish: Wish) -> tuple[_Sizes, int]:
         """And the bytes that a query then reads."""
-        count, n_cells, whole = candidates.count, self.n_cells, self._model[0].whole
+        count, n_cells, codec = candidates.count, self.n_cells, self.codec
         k, n_probe = min(wish.k, count), min(wish.n_probe or n_cells, n_cells)
-        length = (wish.shortlist or self.default_shortlist(k, count)) if whole.later_bytes else k
-        scanned = candidates.n_stored * n_probe // n_cells * whole.scanned_bytes
-        return _Sizes(k, n_probe, min(length, count)), scanned + self.codec.centres.nbytes
+        length = (wish.shortlist or self.default_shortlist(k, count)) if self._model[1] else k
+        scanned = candidates.n_stored * n_probe // n_cells * codec.scanned_bytes
+        return _Sizes(k, n_probe, min(length, count)), scanned + codec.centres.nbytes
 
     def default_shortlist(self, k: int, n_rows: int) -> int:
         """The more rows there are, the more of them the first layer confuses with the best."""
@@ -167,7 +165,9 @@ class CellRanker(Ranker[InvertedLists]):
         def scan(thread: int) -> Neighbors:
             heaps, share = new_heaps(len(queries), length, np.float32), (thread, n_threads)
             for stored, first, allowed in candidates.parts:
-                _scan_cells.run(stored.slots, tables.scanned, plan, allowed, first, share, heaps)
+                scan_cells(
+                    stored.slots, tables.scanned, plan, allowed, first, share, heaps, projection
+                )
             return heaps
 
         if n_threads == 1:
@@ -175,10 +175,10 @@ class CellRanker(Ranker[InvertedLists]):
         else:
             heaps = merge(thread_map(scan, range(n_threads), n_threads), length)
             heaps = heaps[0][:, ::-1].copy(), heaps[1][:, ::-1].copy()  # worst first is a heap
-        if tables.whole.later_bytes:
+        if projection is not None:
             shortlists, heaps = heaps, new_heaps(len(queries), k, np.float32)
             for stored, first, _ in candidates.parts:
-                _order_shortlists.run(stored.slots, tables.whole, plan, first, shortlists, heaps)
+                order_shortlists(stored.slots, tables.whole, plan, first, shortlists, heaps)
         sort_heaps(*heaps)
         return heaps
 

@@ -56,8 +56,8 @@ def search_plainly(
         return False
     plan = plan_search(tables, projection, queries, setting.counts, n_probe, k)
     heaps = _heaps(len(queries), length)
-    scan_cells(slots, tables.scanned, plan, setting.allowed, first, (first, one), heaps)
-    if tables.whole.later_bytes:
+    scan_cells(slots, tables.scanned, plan, setting.allowed, first, (first, one), heaps, projection)
+    if projection is not None:
         shortlists, heaps = heaps, _heaps(len(queries), k)
         order_shortlists(slots, tables.whole, plan, first, shortlists, heaps)
     sort_heaps(heaps[0], heaps[1])

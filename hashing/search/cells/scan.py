@@ -1,7 +1,7 @@
 """Finding the best rows of the cells that a batch of queries visits.
 
 Byte tables bound the scores of a run of slots. That only rules rows out: the others are scored in
-floats, so no result depends on the tables. Where later layers will order a shortlist, the tables'
+floats, so no result depends on the tables. Where later layers will order a shortlist, rough tables'
 estimates are good enough to make it.
 """
 
@@ -32,9 +32,6 @@ from hashing.search.cells.signed_sums import (
 from hashing.search.topk import replace_worst
 
 _SPARSE = 16  # with under one row in so many allowed, to score them costs less than to bound all
-_ROUNDED_AWAY = np.float32(
-    0.21
-)  # for each bit: tables lose half a step where about 2 in 5 disagree
 _SHARING = 3  # queries of a cell, for which it pays to split its nibbles beforehand
 _HALVINGS = 7
 
@@ -59,11 +56,13 @@ def scan_cells(
     first_row: int,
     share: tuple[int, int],
     heaps: tuple[np.ndarray, np.ndarray],
+    layers: object | None,
 ) -> None:
     """Offer the rows of the cells in the plan to its queries' float32 heaps.
 
     `allowed` is a mask of the rows, or empty for all of them. The share (i, n) is every n-th run of
-    slots. Results count from `first_row`, and are rows; or slots, if the codes have later layers.
+    slots. Results count from `first_row`, and are rows; or slots, if there are `layers`.
+    Only whether that is None counts, and each case is compiled without the other's code.
     """
     own = np.empty((8 * cells.sign_bytes + SLOPE_PADDING - 1) & -SLOPE_PADDING, np.float32)
     spare = np.empty((RUN_SLOTS // GROUP + 1) * 4 * len(own) + 64, np.uint8)
@@ -71,7 +70,7 @@ def scan_cells(
     tables, nibbles = lined_up[: 4 * len(own)], lined_up[4 * len(own) :]
     by_slot = np.empty((3, RUN_SLOTS), np.float32)
     scratch = _Scratch(own, tables, nibbles, by_slot[0], by_slot[1], by_slot[2])
-    _scan(slots, cells, plan, allowed, first_row, share, heaps, scratch)
+    _scan(slots, cells, plan, allowed, first_row, share, heaps, scratch, layers)
 
 
 @lean_helper
@@ -84,8 +83,9 @@ def _scan(
     share: tuple[int, int],
     heaps: tuple[np.ndarray, np.ndarray],
     scratch: _Scratch,
+    layers: object | None,
 ) -> None:
-    visited, n_bytes = plan.visited, cells.scanned_bytes
+    visited, n_bytes, is_rough = plan.visited, cells.scanned_bytes, layers is not None
     last_visit, turn = 0, share[0]
     while last_visit < len(visited):
         first_visit, cell = last_visit, visited[last_visit]
@@ -115,24 +115,29 @@ def _scan(
                 query = plan.askers[visit]
                 term = plan.terms[query, cell]
                 subtract_cell(cells, plan, query, cell, scratch.slopes)
-                most, step = fill_tables(scratch.slopes, scratch.tables)
-                if cells.later_bytes:  # an estimate in place of a bound
-                    most -= step * (_ROUNDED_AWAY * np.float32(8 * cells.sign_bytes))
-                if count * _SPARSE < stop - start and cells.later_bytes == 0:
+                most, step = fill_tables(scratch.slopes, scratch.tables, is_rough)
+                if count * _SPARSE < stop - start and not is_rough:
                     step = np.float32(0)
                 elif is_split:
                     split = 0, n_blocks * len(scratch.tables), len(scratch.tables)
-                    sum_deficits(scratch.tables, scratch.nibbles, split, True, 0, scratch.bounds)
+                    sum_deficits(
+                        scratch.tables, scratch.nibbles, split, (True, is_rough), 0, scratch.bounds
+                    )
                 else:
                     sum_deficits(
-                        scratch.tables, slots.code_blocks, span, False, coming, scratch.bounds
+                        scratch.tables,
+                        slots.code_blocks,
+                        span,
+                        (False, is_rough),
+                        coming,
+                        scratch.bounds,
                     )
                 _bound_rows(scratch, term, most, step, n_blocks)
                 # The likeliest rows go first into an empty heap, and then few others enter it.
                 limit = np.float32(np.inf)
                 if heaps[0][query, 0] == np.inf:
                     limit = _admitting(scratch.bounds, n_blocks, heaps[0].shape[1])
-                run = base, n_blocks, first_row
+                run = base, n_blocks, first_row, is_rough
                 _offer(slots, cells, scratch, run, term, limit, heaps, query)
                 if limit < np.inf:
                     _offer(slots, cells, scratch, run, term, np.float32(np.inf), heaps, query)
@@ -186,14 +191,14 @@ def _offer(
     slots: Slots,
     cells: Cells,
     scratch: _Scratch,
-    run: tuple[int, int, int],
+    run: tuple[int, int, int, bool],
     term: float,
     limit: np.float32,
     heaps: tuple[np.ndarray, np.ndarray],
     query: int,
 ) -> None:
     """Score the rows whose bounds pass both the limit and the heap, and mark them as done."""
-    (base, n_blocks, first_row), (best, ids) = run, heaps
+    (base, n_blocks, first_row, is_rough), (best, ids) = run, heaps
     to_beat = best[query, 0]
     for first in range(0, n_blocks * GROUP, GROUP):
         passing = splat_group(min(limit, to_beat))
@@ -204,7 +209,7 @@ def _offer(
             slot, i = base + place, np.uint64(place)
             score, row = scratch.bounds[i], first_row + slot
             scratch.bounds[i] = np.nan
-            if cells.later_bytes == 0:
+            if not is_rough:
                 at = first_byte(slot, cells.scanned_bytes)
                 total = signed_sum(scratch.slopes, cells.sign_bytes, slots.code_blocks, at)
                 score = term + scratch.biases[i] + scratch.factors[i] * total

@@ -2,7 +2,8 @@
 
 The sum is Σ|sᵢ| less twice the deficit, which is the |sᵢ| of the bits that disagree with their
 slope. Byte tables hold the deficit of each four bits. All rounding is down and all overflow is
-capped, so they give an upper bound of the sum, whatever their unit.
+capped, so they give an upper bound of the sum, whatever their unit. Rough tables have a large
+unit, so that 32 bits can be summed in a byte.
 """
 
 import numpy as np
@@ -44,6 +45,8 @@ from hashing.runtime.simd import (
 SLOPE_PADDING = 32  # slopes come in multiples of this, padded with zeros: any CPU's wide vector
 
 _UNITS = 28  # in the mean |sᵢ|. More would round less, and cap more bytes of near codes.
+_ROUGH_UNITS, _ROUGH_STEPS = 6, 4
+_ROUNDED_AWAY = 0.19  # steps for each bit: about two in five disagree, and lose half a step
 _FLOAT_ERROR = np.float32(3e-4)  # of Σ|sᵢ|: twice the most that float32 sums of 2,048 bytes lose
 _SUMMED_TABLES = 256 * 2 * GROUP  # those of 256 bytes of a code; more could overflow 16-bit sums
 
@@ -93,20 +96,30 @@ def _nibble_table(parts: Vector, first_bit: int) -> Vector:
 
 
 @lean_helper
-def fill_tables(slopes: np.ndarray, tables: np.ndarray) -> tuple[np.floating, np.floating]:
-    """Fill 4 bytes for each slope. Return `most` and `step`: a sum is ≤ most − step × deficit."""
+def fill_tables(
+    slopes: np.ndarray, tables: np.ndarray, is_rough: bool
+) -> tuple[np.floating, np.floating]:
+    """Fill 4 bytes for each slope. Return `most` and `step`: a sum is ≤ most − step × deficit.
+
+    With rough tables that is an estimate instead.
+    """
     low = high = splat_group(np.float32(0))
     for i in range(0, len(slopes), SLOPE_PADDING):  # in the same order on every CPU
         low = low + magnitude(load_group(slopes, i))
         high = high + magnitude(load_group(slopes, i + GROUP))
     total = lane_sum(low + high)
-    unit = max(total / np.float32(_UNITS * len(slopes)), np.float32(1e-30))
+    unit = max(
+        total / np.float32((_ROUGH_UNITS if is_rough else _UNITS) * len(slopes)), np.float32(1e-30)
+    )
     in_units = splat_wide(np.float32(1) / unit)
     for i in range(0, len(slopes), WIDE_LANES):
         parts = signed_parts(load_wide(slopes, i) * in_units)
         store(tables, 4 * i, _nibble_table(parts, 0))
         store(tables, 4 * i + BYTE_LANES, _nibble_table(parts, 4))
-    return total + _FLOAT_ERROR * total, unit + unit
+    margin = (
+        np.float32(-2 * _ROUNDED_AWAY * len(slopes)) * unit if is_rough else _FLOAT_ERROR * total
+    )
+    return total + margin, unit + unit
 
 
 @lean_helper
@@ -124,14 +137,26 @@ def split_nibbles(
 
 
 @lean_helper
-def _add_deficits(
-    sums: Vector, tables: tuple[Vector, Vector], codes: np.ndarray, at: int, is_split: bool
-) -> Vector:
+def _deficits(tables: np.ndarray, i: int, codes: np.ndarray, base: int, is_split: bool) -> Vector:
     if is_split:
-        high, low = load_bytes(codes, at), load_bytes(codes, at + BYTE_LANES)
+        high, low = load_bytes(codes, base + i), load_bytes(codes, base + i + BYTE_LANES)
     else:
-        high, low = high_nibbles(load_bytes(codes, at)), low_nibbles(load_bytes(codes, at))
-    return add_bytes(sums, capped_sum(look_up(tables[0], high), look_up(tables[1], low)))
+        both = load_bytes(codes, base + (i >> 1))
+        high, low = high_nibbles(both), low_nibbles(both)
+    return capped_sum(
+        look_up(load_bytes(tables, i), high), look_up(load_bytes(tables, i + BYTE_LANES), low)
+    )
+
+
+@lean_helper
+def _add_deficits(
+    sums: Vector, tables: np.ndarray, i: int, codes: np.ndarray, base: int, form: tuple[bool, bool]
+) -> Vector:
+    (is_split, is_rough), deficits = form, _deficits(tables, i, codes, base, form[0])
+    for step in range(1, _ROUGH_STEPS if is_rough else 1):
+        more = _deficits(tables, i + step * 2 * BYTE_LANES, codes, base, is_split)
+        deficits = capped_sum(deficits, more)
+    return add_bytes(sums, deficits)
 
 
 @lean_helper
@@ -145,31 +170,30 @@ def sum_deficits(
     tables: np.ndarray,
     codes: np.ndarray,
     span: tuple[int, int, int],
-    is_split: bool,
+    form: tuple[bool, bool],
     coming: int,
     out: np.ndarray,
 ) -> None:
-    """A float32 for each code of the blocks at ``range(*span)``, whose nibbles may be split.
+    """A float32 for each code of the blocks at ``range(*span)``.
+
+    `form` says whether their nibbles are split, and whether the tables are rough.
 
     Four blocks at a time share the loads of the tables. Codes that are not split come from afar,
     so meanwhile it fetches those at the offset `coming`, which are next.
     """
-    (start, end, size), first, shift = span, 0, 0 if is_split else 1
+    (start, end, size), first = span, 0
+    stride = 2 * BYTE_LANES * (_ROUGH_STEPS if form[1] else 1)
     while first < len(tables):
         stop, block, base = min(len(tables), first + _SUMMED_TABLES), 0, start
         while base + 4 * size <= end:
             a = b = c = d = no_sums()
-            for i in range(first, stop, 2 * BYTE_LANES):
-                own, at = (
-                    (load_bytes(tables, i), load_bytes(tables, i + BYTE_LANES)),
-                    base + (i >> shift),
-                )
-                for line in range(0, 0 if is_split else 4 * BYTE_LANES, LINE_BYTES):
+            for i in range(first, stop, stride):
+                for line in range(0, 0 if form[0] else 2 * stride, LINE_BYTES):
                     prefetch(codes, coming + base - start + 2 * i + line)
-                a = _add_deficits(a, own, codes, at, is_split)
-                b = _add_deficits(b, own, codes, at + size, is_split)
-                c = _add_deficits(c, own, codes, at + 2 * size, is_split)
-                d = _add_deficits(d, own, codes, at + 3 * size, is_split)
+                a = _add_deficits(a, tables, i, codes, base, form)
+                b = _add_deficits(b, tables, i, codes, base + size, form)
+                c = _add_deficits(c, tables, i, codes, base + 2 * size, form)
+                d = _add_deficits(d, tables, i, codes, base + 3 * size, form)
             _keep(out, block, a, first == 0)
             _keep(out, block + 1, b, first == 0)
             _keep(out, block + 2, c, first == 0)
@@ -177,11 +201,10 @@ def sum_deficits(
             block, base = block + 4, base + 4 * size
         while base < end:
             a = no_sums()
-            for i in range(first, stop, 2 * BYTE_LANES):
-                own = load_bytes(tables, i), load_bytes(tables, i + BYTE_LANES)
-                if not is_split:
-                    prefetch(codes, coming + base - start + (i >> 1))
-                a = _add_deficits(a, own, codes, base + (i >> shift), is_split)
+            for i in range(first, stop, stride):
+                for line in range(0, 0 if form[0] else stride // 2, LINE_BYTES):
+                    prefetch(codes, coming + base - start + (i >> 1) + line)
+                a = _add_deficits(a, tables, i, codes, base, form)
             _keep(out, block, a, first == 0)
             block, base = block + 1, base + size
         first = stop

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hashing.codec.cells.codec import Calibration, Decoder, FirstLayer, by_decoder
+from hashing.codec.cells.layered_decoder import LayeredDecoder
 from hashing.codec.cells.scales import Scales
 from hashing.codec.cells.sign_decoder import as_signs
 from hashing.runtime.products import as_tiles, squared_distances
@@ -143,7 +144,7 @@ def calibrate(
 ) -> tuple[Calibration, FirstLayer]:
     """`origin` is the standardised zero vector under an inner product, and None for a distance."""
     width, decoder = trial.rows.shape[1], trial.decoders[0]
-    has_later = decoder.first_bits < decoder.n_bits
+    has_later = isinstance(decoder, LayeredDecoder)
     growth = _LEAST_GROWTH + _FEW_ROWS_GROWTH * width / (width + n_trained)
     if len(trial.rows) < _FEWEST_ROWS or not (has_later or (is_calibrated and origin is None)):
         return Calibration(), FirstLayer(growth=growth)

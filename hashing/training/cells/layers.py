@@ -50,7 +50,7 @@ def _first_bits(variances: np.ndarray, spreads: np.ndarray, n_bits: int) -> int:
 
     `spreads` are the variances of the queries, without the emphasis.
     """
-    most, size = _layer_bits(variances, n_bits), _FIRST_BITS
+    most, size = _layer_bits(variances, n_bits) // BLOCK_BITS * BLOCK_BITS, _FIRST_BITS
     while size < most:
         shares = (carried := carried_variances(variances, size)) / variances[: len(carried)]
         if shares @ spreads[: len(shares)] ** 2 > (1 - _MOST_SCAN_NOISE) * (spreads @ spreads):

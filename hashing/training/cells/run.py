@@ -73,6 +73,8 @@ def _group_cells(
     centres: np.ndarray, cells: np.ndarray, n_groups: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """An order of the cells in which near ones are together, and the edges of those groups."""
+    if n_groups == 1:
+        return np.arange(len(centres)), np.array([0, len(centres)])
     hubs = kmeans(centres[cells[:4096]], n_groups, rng, 1)  # large cells count for more
     groups = assign(centres, hubs, 1)
     sizes = np.bincount(groups)
