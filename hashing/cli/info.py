@@ -47,6 +47,7 @@ def _about_coder(coder: "Coder") -> dict[str, object]:
         return {
             "n_cells": len(coder.centres),
             "n_decoders": len(coder.decoders),
+            "scanned_bytes": coder.scanned_bytes,
             "n_features": coder.schema.width,
             "metric": coder.standardiser.metric.name,
             "model_bytes": sum(array.nbytes for array in coder.describe()[1].values()),

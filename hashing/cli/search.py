@@ -60,7 +60,8 @@ def search(
     ] = None,
     rerank_key: Annotated[str | None, typer.Option(help="As --key, for those vectors.")] = None,
     shortlist: Annotated[
-        int | None, typer.Option(help="Rows to re-rank; ten times k by default.")
+        int | None,
+        typer.Option(help="Rows that --rerank, or else a long code's later layers, put in order."),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A .csv or .jsonl file, not the screen.")

@@ -37,7 +37,8 @@ def probe_curve(
 ) -> list[Probing]:
     """Recall among the first k results, and speed, for an index with cells.
 
-    `truth` is as for `evaluate`, and `rerank` and `shortlist` as for `BinaryIndex.search`.
+    `truth` is as for `evaluate`, and `rerank` and `shortlist` as for `BinaryIndex.search`; with
+    `rerank`, the shortlist is that of the re-ranked searches alone.
     `n_probes` is by default the powers of two, and all the cells.
     """
     if index.n_cells is None:
@@ -49,7 +50,10 @@ def probe_curve(
     answers = truth.among(live, numbered.n_added)
 
     def measure(n_probe: int, vectors: Vectors | None) -> tuple[float, float]:
-        began, length = perf_counter(), None if vectors is None else shortlist
+        began, length = (
+            perf_counter(),
+            None if vectors is None and rerank is not None else shortlist,
+        )
         rows = numbered.search(asked, k, n_probe=n_probe, rerank=vectors, shortlist=length)[1]
         speed = len(asked) / (perf_counter() - began)
         return score_results(np.searchsorted(live, rows), answers)[1], speed

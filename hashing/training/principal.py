@@ -43,7 +43,7 @@ def leading_axes(rows: np.ndarray, count: int, n_jobs: int | None) -> tuple[np.n
     n_rows, width = rows.shape
     if n_rows == 0:
         return np.zeros(count), np.eye(width, count, dtype=np.float32)
-    if 2 * n_rows < width:  # the rows span little, and the small problem within that is quick
+    if 2 * n_rows < min(width, 4 * count):  # they span little, and that problem is quick
         if 2 * count > width:
             axes, triangle = linalg.qr(rows.T, check_finite=False)
         else:

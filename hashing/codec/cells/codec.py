@@ -9,7 +9,7 @@ import numpy as np
 
 from hashing.codec.cells.centres import NearestCentre
 from hashing.codec.cells.layered_decoder import LayeredDecoder
-from hashing.codec.cells.scales import N_LEVELS, OUTSIDE, Scales, ScaleTables
+from hashing.codec.cells.scales import N_LEVELS, OUTSIDE, USUAL_TOLERANCE, Scales, ScaleTables
 from hashing.codec.cells.sign_decoder import Fit, SignDecoder
 from hashing.codec.codec import describe_input, restore_input
 from hashing.io.storage.archive import Arrays, Header, expect, pickle_state, unpickle_state
@@ -207,6 +207,7 @@ class CellCodec(PickledByName):
         """As a file holds it."""
         header, arrays = describe_input(self.standardiser, self.schema)
         header["calibration"] = self.calibration._asdict()
+        header["scale_tolerance"] = self.scale_tables.tolerance
         arrays.update(centres=self.centres, radii=self.radii, decoder_edges=self.decoder_edges)
         arrays.update(
             scale_levels=self.scale_tables.levels, scale_weights=self.scale_tables.weights
@@ -235,6 +236,7 @@ class CellCodec(PickledByName):
         tables = ScaleTables(
             expect(arrays, "scale_levels", (None, N_LEVELS, 2), np.float32),
             expect(arrays, "scale_weights", (2, 2), np.float32),
+            check_number("scale_tolerance", header.get("scale_tolerance", USUAL_TOLERANCE)),
         )
         terms = {n: check_number(n, header["calibration"][n]) for n in Calibration._fields}
         first = header["first_layer"] if "layered" in header else FirstLayer()._asdict()

@@ -21,6 +21,8 @@ from hashing.runtime.spans import ceil_div, spans
 BLOCK_BITS = 128
 HADAMARD = hadamard(BLOCK_BITS)
 
+_NARROW = 192  # coordinates; so few have few blocks, and can afford a tabu search
+
 
 class Block:
     """Its signs decode by (n_bits, k) `weights` to the k coordinates called `components`.
@@ -32,9 +34,13 @@ class Block:
     def __init__(
         self, components: np.ndarray, weights: np.ndarray, emphasis: np.ndarray, annealed: bool
     ) -> None:
-        self._components = components
+        self._components, is_narrow, emphasis = (
+            components,
+            len(emphasis) <= _NARROW,
+            emphasis[components],
+        )
         self._solver = BlockSolver(
-            weights * emphasis, annealed, thorough=False, is_dyadic=len(weights) == BLOCK_BITS
+            weights * emphasis, annealed, thorough=is_narrow, is_dyadic=len(weights) == BLOCK_BITS
         )
         self._project = PackedMatrix(weights * np.square(emphasis))
         self._decode = PackedMatrix(weights.T)
@@ -91,7 +97,7 @@ class LayeredDecoder:
     @cached_property
     def _blocks(self) -> list[tuple[slice, Block]]:
         return [
-            (bits, Block(components, weights, self.emphasis[components], self.annealed))
+            (bits, Block(components, weights, self.emphasis, self.annealed))
             for bits, components, weights in self._parts()
         ]
 

@@ -17,7 +17,7 @@ AT_CENTRE, OUTSIDE = 254, 255
 """Values of the first byte: the row has no residual; its scales are beyond the table."""
 N_LEVELS = 254
 
-_WORST_ERROR = 0.12  # of a weighted logarithm; beyond it a row keeps its exact scales
+USUAL_TOLERANCE = 0.12
 
 
 class Scales(NamedTuple):
@@ -31,11 +31,13 @@ class Scales(NamedTuple):
 class ScaleTables:
     """`levels` is (n_bytes, 254, 2): the logarithms of length and stretch over the cell's radius.
 
-    `weights` (2, 2) turn an error in those into its effect on a score.
+    `weights` (2, 2) turn an error in those into its effect on a score. A row keeps its exact
+    scales if that effect would be over the `tolerance`.
     """
 
     levels: np.ndarray
     weights: np.ndarray
+    tolerance: float
 
     @property
     def n_bytes(self) -> int:
@@ -57,7 +59,7 @@ class ScaleTables:
         for byte, nearest in enumerate(self._nearest):
             sides[:, byte] = nearest(self._weighted(errors))
             errors -= self.levels[byte, sides[:, byte]]
-        sides[np.abs(self._weighted(errors)).max(axis=1) > _WORST_ERROR, 0] = OUTSIDE
+        sides[np.abs(self._weighted(errors)).max(axis=1) > self.tolerance, 0] = OUTSIDE
         sides[scales.length == 0] = AT_CENTRE
         return sides
 

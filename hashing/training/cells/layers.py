@@ -22,6 +22,11 @@ _EXACT = 1e-9  # of the variance: the integer products round as much
 _NEEDS_CORRECTION = 0.005  # of the variance: the rounding of the axes would add 3% to this error
 
 
+def basis_rows(width: int) -> int:
+    """How many are worth training on."""
+    return int(np.clip(2**24 // width, 6000, 10_000))
+
+
 def _basis(units: np.ndarray, n_jobs: int | None) -> Basis:
     n_rows, width = units.shape
     count = width if width <= _WIDEST_BASIS else _WIDEST_BASIS // 2
@@ -112,7 +117,7 @@ def fit_layered(
             components[block, columns] = own
             gains[block, columns] = np.sqrt(carried / bits) / emphasis[own]
             weights = HADAMARD[:bits, columns] * gains[block, columns]
-            blocks.append(Block(own, weights, emphasis[own], annealed))
+            blocks.append(Block(own, weights, emphasis, annealed))
         thread_map(lambda left: [b.take_from(left) for b in blocks], lefts, n_jobs)  # noqa: B023
         left_over = measured()
         edges.append(done + size)

@@ -14,7 +14,7 @@ from hashing.runtime.spans import spans
 from hashing.runtime.threads import serial_blas, thread_map
 from hashing.training.cells.calibration import Trial, calibrate
 from hashing.training.cells.kmeans import assign, kmeans
-from hashing.training.cells.layers import fit_layered
+from hashing.training.cells.layers import basis_rows, fit_layered
 from hashing.training.cells.reach import distance_reach, fit_reach
 from hashing.training.cells.sample import draw_sample, keep_in_place
 from hashing.training.cells.scale_tables import fit_radii, fit_scale_tables
@@ -26,7 +26,6 @@ _ROWS_PER_CELL = 32  # the sample grows to this for more cells than usual
 _MOST_DEFAULT_CELLS = 2048  # so that coding a row does not get dearer without end
 _KMEANS_ROWS = 32_000
 _DECODER_ROWS = 20_000
-_BASIS_ROWS = 10_000
 _ALL_DECODER_BITS = 512  # each costs every query a product with d numbers
 _ROWS_PER_BIT = 20
 _LONGEST_DENSE = 512  # bits; a dense decoder's size and work grow as their product with d
@@ -136,7 +135,7 @@ def _fit_decoders(
         progress("Training decoders", min(sum(fitted), total - 1), total)
 
     total, decoders = (len(edges) - 1) * n_bits, list[Decoder]()
-    most_rows = _BASIS_ROWS if _is_layered(n_bits, width) else _DECODER_ROWS
+    most_rows = basis_rows(width) if _is_layered(n_bits, width) else _DECODER_ROWS
     report(0)
     for first, stop in pairwise(edges):
         own = np.flatnonzero((first <= cells) & (cells < stop))[:most_rows]
