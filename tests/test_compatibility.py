@@ -176,6 +176,20 @@ def test_an_index_of_format_3_with_removed_rows_opens(mmap):
     np.testing.assert_array_equal(index.row_numbers, expected["cells_rows"])
 
 
+@pytest.mark.parametrize("how", ["file", "mapped", "pickle"])
+@pytest.mark.parametrize("name", ["layered", "tail"])
+def test_layered_indexes_of_format_4_open(name, how):
+    folder = FOLDER.with_name("format-4")
+    expected = np.load(folder / "expected.npz")
+    index, queries = BinaryIndex.load(folder / f"{name}.npz", mmap=how == "mapped"), expected[name]
+    if how == "pickle":
+        index = pickle.loads((folder / "objects.pickle").read_bytes())[name]
+    distances, ids = index.search(queries, 4, n_probe=2, shortlist=8)
+    np.testing.assert_array_equal(ids, expected[f"{name}_ids"])
+    np.testing.assert_allclose(distances, expected[f"{name}_distances"], rtol=1e-5)
+    np.testing.assert_array_equal(index.add(queries).codes[-5:], expected[f"{name}_added"])
+
+
 @pytest.mark.parametrize("name", ["format-1/index", "format-2/index", "format-2/cells-dot"])
 def test_earlier_index_files_can_be_mapped(name):
     path = FOLDER.parent / f"{name}.npz"

@@ -69,7 +69,7 @@ def scale_to_unit(rows: np.ndarray) -> bool:
             top = max(top, bits[i] & (2**63 - 1))  # unlike floats, these can be compared in vectors
         some_zero |= top == 0
         # An exact power of two, so that squares neither overflow nor vanish.
-        power, squares = math.ldexp(1.0, min(1023 - (top >> 52), 1000)), 0.0
+        power, squares = math.ldexp(1.0, min(1023 - int(top >> 52), 1000)), 0.0
         for i in range(len(row)):
             row[i] *= power
         for i in range(len(row)):

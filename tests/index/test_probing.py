@@ -91,6 +91,21 @@ def test_probing_does_not_depend_on_batches_or_threads(digits, metric, monkeypat
         np.testing.assert_array_equal(alone, np.array(expected)[:, query : query + 1])
 
 
+def test_probing_under_dot_allows_for_rows_of_many_lengths():
+    import faiss
+
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((200, 32))[rng.integers(200, size=8300)]
+    Q, X = np.split((points + rng.standard_normal(points.shape)).astype(np.float32), [300])
+    X *= rng.lognormal(0, 0.5, (len(X), 1))
+    peer = faiss.index_factory(32, "IVF64,Flat", faiss.METRIC_INNER_PRODUCT)
+    peer.train(X)
+    peer.add(X)
+    peer.nprobe, truth = 8, exact_neighbors(X, Q, 10, "dot")
+    found = build_index(X, 16, "dot", n_cells=64).search(Q, n_probe=8, rerank=X)[1]
+    assert score_results(found, truth)[1] > score_results(peer.search(Q, 10)[1], truth)[1]
+
+
 def test_other_cpus_give_the_same_results(digits, tmp_path):
     """The portable path, and the vector width that this machine does not have."""
     script = """import sys, numpy as np

@@ -30,8 +30,7 @@ class CellCodes(NamedTuple):
     """Rows in the order given."""
 
     cells: np.ndarray  # (n,) uint32
-    codes: np.ndarray  # (n, scanned_bytes) uint8: the first layer's signs, then the scales
-    later: np.ndarray  # (n, later_bytes) uint8: the signs of the later layers
+    codes: np.ndarray  # (n, n_bytes) uint8: the first layer's signs, the scales, any later signs
     outside: np.ndarray  # (m, 2) float32: the scales of the m rows whose byte says OUTSIDE
 
     @classmethod
@@ -85,7 +84,7 @@ def _divisors(fit: Fit, metric: Metric) -> np.ndarray:
 def by_decoder(
     decoders: Sequence[Decoder], edges: np.ndarray, cells: np.ndarray
 ) -> Iterator[tuple[Decoder, np.ndarray | slice]]:
-    """Each decoder, with the places in `cells` that it serves."""
+    """`CellCodec.by_decoder`, which training needs before there is a codec."""
     if len(decoders) == 1:
         yield decoders[0], slice(None)
         return
@@ -167,9 +166,9 @@ class CellCodec(PickledByName):
     def _nearest(self) -> NearestCentre:
         return NearestCentre(self.centres)
 
-    def unfilled(self, n_rows: int) -> CellCodes:
-        codes, later = (np.empty((n_rows, n), "u1") for n in (self.scanned_bytes, self.later_bytes))
-        return CellCodes(np.empty(n_rows, np.uint32), codes, later, np.empty((0, 2), np.float32))
+    def by_decoder(self, cells: np.ndarray) -> Iterator[tuple[Decoder, np.ndarray | slice]]:
+        """Each decoder, with the places in `cells` that it serves."""
+        return by_decoder(self.decoders, self.decoder_edges, cells)
 
     def encode(self, standardised: np.ndarray) -> CellCodes:
         """One block of rows, (n, d) float32. A row's result does not depend on the others."""
@@ -178,9 +177,8 @@ class CellCodec(PickledByName):
             standardised, self.centres, cells, self.decoders, self.decoder_edges, metric
         )
         first, later = np.hsplit(np.packbits(bits, axis=1), [self.sign_bytes])
-        codes = np.hstack([first, self.scale_tables.encode(scales, self.radii[cells])])
-        outside = np.column_stack(scales)[self.is_outside(codes)]
-        return CellCodes(cells, codes, later.copy(), outside)
+        codes = np.hstack([first, self.scale_tables.encode(scales, self.radii[cells]), later])
+        return CellCodes(cells, codes, np.column_stack(scales)[self.is_outside(codes)])
 
     def is_outside(self, codes: np.ndarray) -> np.ndarray:
         """Which rows have scales that their bytes cannot hold."""
@@ -193,8 +191,8 @@ class CellCodec(PickledByName):
     def directions(self, coded: CellCodes) -> np.ndarray:
         """The decoded unit residuals h, (n, d) float32."""
         decoded = np.empty((len(coded.cells), self.schema.width), np.float32)
-        signs = np.hstack([coded.codes[:, : self.sign_bytes], coded.later])
-        for decoder, own in by_decoder(self.decoders, self.decoder_edges, coded.cells):
+        signs = np.delete(coded.codes, slice(self.sign_bytes, self.scanned_bytes), axis=1)
+        for decoder, own in self.by_decoder(coded.cells):
             decoded[own] = decoder.decode(np.unpackbits(signs[own], axis=1))
         return decoded
 

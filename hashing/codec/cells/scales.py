@@ -37,7 +37,7 @@ class ScaleTables:
 
     levels: np.ndarray
     weights: np.ndarray
-    tolerance: float
+    tolerance: float = USUAL_TOLERANCE
 
     @property
     def n_bytes(self) -> int:

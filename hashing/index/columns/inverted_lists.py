@@ -67,24 +67,26 @@ class InvertedLists(Codes):
     outside_scales: np.ndarray  # (m, 2) float32
 
     @classmethod
-    def of(cls, coded: CellCodes, is_outside: np.ndarray, n_cells: int) -> "InvertedLists":
-        """It takes over the codes, and reorders them in place."""
+    def of(
+        cls, coded: CellCodes, later: np.ndarray, is_outside: np.ndarray, n_cells: int
+    ) -> "InvertedLists":
+        """For codes without their `later` layers. It takes over both, and reorders them."""
         if len(coded.cells) > MOST_ROWS:
             raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
         edges = np.append(0, np.bincount(coded.cells, minlength=n_cells).cumsum())
         rows = _rows_by_cell(coded.cells, edges)
         _permute(coded.codes, rows)
-        _permute(coded.later, rows)
+        _permute(later, rows)
         slots = np.flatnonzero(is_outside[rows]).astype(np.uint32)
         scales = coded.outside[np.searchsorted(np.flatnonzero(is_outside), rows[slots])]
         width = coded.codes.shape[1]
-        return cls(width, into_blocks(coded.codes), coded.later, rows, edges, slots, scales)
+        return cls(width, into_blocks(coded.codes), later, rows, edges, slots, scales)
 
     @classmethod
     def empty(cls, codec: CellCodec) -> "InvertedLists":
-        (none, _, later, scales), width = codec.unfilled(0), codec.scanned_bytes
+        none, scales, width = np.empty(0, np.uint32), np.empty((0, 2), "f4"), codec.scanned_bytes
         blocks, edges = np.zeros(blocks_size(0, width), "u1"), np.zeros(len(codec.radii) + 1, "i8")
-        return cls(width, blocks, later, none, edges, none, scales)
+        return cls(width, blocks, np.empty((0, codec.later_bytes), "u1"), none, edges, none, scales)
 
     @classmethod
     def restore(cls, arrays: Arrays, codec: CellCodec) -> "InvertedLists":
@@ -141,11 +143,11 @@ class InvertedLists(Codes):
         return slots[order[np.searchsorted(self.positions[slots], positions, sorter=order)]]
 
     def packed(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
-        slots = self._slots_of(positions)
-        scanned = codes_at(self.code_blocks, self.scanned_bytes, slots)
-        return (
-            np.hstack([scanned, self.later_codes[slots]]) if self.later_codes.shape[1] else scanned
-        )
+        return self._whole_codes(self._slots_of(positions))
+
+    def _whole_codes(self, slots: np.ndarray) -> np.ndarray:
+        scanned, later = codes_at(self.code_blocks, self.scanned_bytes, slots), self.later_codes
+        return np.hstack([scanned, later[slots]]) if later.shape[1] else scanned
 
     @cached_property
     def slots(self) -> Slots:
@@ -166,14 +168,16 @@ class InvertedLists(Codes):
             return np.diff(self.cell_edges)
         return _count_allowed(self.slots.rows, self.slots.cell_edges, allowed)
 
-    def in_slots(self) -> CellCodes:
-        """The rows in the order of their slots."""
-        counts = np.diff(self.cell_edges)
+    def in_slots(self, is_whole: bool = True) -> CellCodes:
+        """The rows in the order of their slots, with or without their later layers."""
+        counts, slots = np.diff(self.cell_edges), np.arange(len(self), dtype=np.uint32)
         cells = np.repeat(np.arange(len(counts), dtype=np.uint32), counts)
-        codes = codes_at(
-            self.code_blocks, self.scanned_bytes, np.arange(len(self), dtype=np.uint32)
+        codes = (
+            self._whole_codes(slots)
+            if is_whole
+            else codes_at(self.code_blocks, self.scanned_bytes, slots)
         )
-        return CellCodes(cells, codes, self.later_codes, self.outside_scales)
+        return CellCodes(cells, codes, self.outside_scales)
 
     def take(self, positions: np.ndarray) -> "InvertedLists":
         slots = self._slots_of(positions)
@@ -181,17 +185,22 @@ class InvertedLists(Codes):
         is_outside = np.isin(slots, self.outside_slots)
         scales = self.outside_scales[np.searchsorted(self.outside_slots, slots[is_outside])]
         codes = codes_at(self.code_blocks, self.scanned_bytes, slots)
-        coded = CellCodes(cells, codes, self.later_codes[slots], scales)
-        return self.of(coded, is_outside, len(self.cell_edges) - 1)
+        return self.of(
+            CellCodes(cells, codes, scales),
+            self.later_codes[slots],
+            is_outside,
+            len(self.cell_edges) - 1,
+        )
 
     @classmethod
     def join(cls, columns: Sequence["InvertedLists"]) -> "InvertedLists":
         firsts = np.cumsum([0, *map(len, columns)])
-        coded = CellCodes.joined([lists.in_slots() for lists in columns])
+        coded = CellCodes.joined([lists.in_slots(is_whole=False) for lists in columns])
+        later = np.concatenate([lists.later_codes for lists in columns])
         is_outside, positions = np.zeros(firsts[-1], bool), np.empty(firsts[-1], np.uint32)
         for lists, first in zip(columns, firsts.tolist(), strict=False):
             is_outside[first:][lists.outside_slots] = True
             positions[first : first + len(lists)] = lists.positions + np.uint32(first)
-        whole = cls.of(coded, is_outside, len(columns[0].cell_edges) - 1)
+        whole = cls.of(coded, later, is_outside, len(columns[0].cell_edges) - 1)
         whole.positions[:] = positions[whole.positions]
         return whole

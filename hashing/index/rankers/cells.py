@@ -30,6 +30,7 @@ from hashing.search.topk import Neighbors, merge, new_heaps, sort_heaps, stack
 _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells take turns
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
 _USUAL_K = 10
+_FEW_ROWS = 512  # to score them all by whole codes costs little
 
 
 class _Sizes(NamedTuple):
@@ -58,18 +59,27 @@ class CellRanker(Ranker[InvertedLists]):
         return InvertedLists.restore(arrays, self.codec)
 
     def code(self, standardised: np.ndarray) -> InvertedLists:
-        return self._lists(self.codec.encode(standardised))
+        cells, codes, outside = self.codec.encode(standardised)
+        scanned, later = (part.copy() for part in np.hsplit(codes, [self.codec.scanned_bytes]))
+        return self._lists(CellCodes(cells, scanned, outside), later)
 
     def encode(self, rows: Collection, n_jobs: int | None, progress: Progress) -> InvertedLists:
-        whole = self.codec.unfilled(len(rows))  # filled in place, so that the codes are held once
+        cells, widths = (
+            np.empty(len(rows), np.uint32),
+            (self.codec.scanned_bytes, self.codec.later_bytes),
+        )
+        scanned, later = (np.empty((len(rows), width), np.uint8) for width in widths)
 
-        def fill(block: slice) -> np.ndarray:
-            coded = self.codec.encode(self.standardiser.read(rows, block, LARGEST))
-            whole.cells[block], whole.codes[block], whole.later[block], outside = coded
+        def fill(block: slice) -> np.ndarray:  # in place, so that the codes are held once
+            cells[block], codes, outside = self.codec.encode(
+                self.standardiser.read(rows, block, LARGEST)
+            )
+            scanned[block], later[block] = np.hsplit(codes, widths[:1])
             return outside
 
-        outside = visit_blocks(fill, rows, self.block_rows, n_jobs, progress)
-        return self._lists(whole._replace(outside=np.concatenate([whole.outside, *outside])))
+        parts = visit_blocks(fill, rows, self.block_rows, n_jobs, progress)
+        outside = np.concatenate([np.empty((0, 2), np.float32), *parts])
+        return self._lists(CellCodes(cells, scanned, outside), later)
 
     def decode(self, stored: InvertedLists) -> np.ndarray:
         decoded = np.empty((len(stored), self.schema.width), np.float32)
@@ -135,6 +145,8 @@ class CellRanker(Ranker[InvertedLists]):
 
     def default_shortlist(self, k: int, n_rows: int) -> int:
         """The more rows there are, the more of them the first layer confuses with the best."""
+        if n_rows <= _FEW_ROWS:
+            return n_rows
         least = max(k, _USUAL_K)
         return max(k, int(least * (n_rows / least) ** min(self.codec.first_layer.growth, 1)))
 
@@ -182,8 +194,8 @@ class CellRanker(Ranker[InvertedLists]):
         sort_heaps(*heaps)
         return heaps
 
-    def _lists(self, coded: CellCodes) -> InvertedLists:
-        return InvertedLists.of(coded, self.codec.is_outside(coded.codes), len(self.codec.centres))
+    def _lists(self, coded: CellCodes, later: np.ndarray) -> InvertedLists:
+        return InvertedLists.of(coded, later, self.codec.is_outside(coded.codes), self.n_cells)
 
     @cached_property
     def _model(self) -> tuple[Tables, Projection | None]:
