@@ -19,6 +19,8 @@ EXPERIMENTS = {
     "training": "papers.training",
     "retrieval": "papers.retrieval",
     "recall-per-byte": "benchmarks.recall_per_byte",
+    "embeddings": "benchmarks.embeddings",
+    "dimensions": "benchmarks.dimensions",
     "build-ablation": "benchmarks.build_ablation",
     "build-speed": "benchmarks.build_speed",
     "index-speed": "benchmarks.index_speed",

@@ -85,9 +85,9 @@ def _content_digest(source: Source) -> str:
     return _digest(source.load())
 
 
-def _held_out(X: np.ndarray) -> Split:
+def _held_out(X: np.ndarray, most_queries: int = _QUERIES) -> Split:
     shuffled = X[np.random.default_rng(0).permutation(len(X))]
-    n_queries = min(_QUERIES, len(X) // 10)
+    n_queries = min(most_queries, len(X) // 10)
     return shuffled[n_queries:], shuffled[:n_queries]
 
 
@@ -141,6 +141,8 @@ def _load(source: Source) -> Split:
     if name == "wordnet":
         X = _local(folder, "wordnet_minilm.npy")
         return X[_QUERIES:], X[:_QUERIES]
+    if name == "bge768":
+        return _held_out(_local(folder, "awscli_bge768.npy"), 500)
     if name == "glove-dot":
         return _held_out(_local(folder, "glove_50d.npy"))
     if name == "glove":

@@ -14,6 +14,7 @@ from llvmlite import binding
 import hashing
 
 _PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "faiss-cpu", "osqp", "distributed")
+_PEERS = ("rabitqlib", "turbovec", "scann")
 _ROOT = Path(__file__).parents[1]
 
 
@@ -56,7 +57,7 @@ def environment() -> dict[str, object]:
     """Versions and hardware. The version of hashing is not enough, so its source has a digest."""
     versions = {"python": platform.python_version(), "hashing": hashing.__version__}
     versions["hashing source"] = _digest(list(Path(hashing.__file__).parent.rglob("*.py")))[:16]
-    for package in _PACKAGES:
+    for package in _PACKAGES + _PEERS:
         try:
             versions[package] = version(package)
         except PackageNotFoundError:
