@@ -9,7 +9,8 @@ many. Peers that are not installed are left out.
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import product
+from itertools import groupby, islice, product
+from operator import itemgetter
 from time import perf_counter
 from typing import Any
 
@@ -19,10 +20,10 @@ from experiments.benchmarks.contenders import FAISS, OURS, RABITQ, Built, instal
 from experiments.benchmarks.racing import TARGET, K, frontier, rates, saved_bytes, singly
 from experiments.data import Source
 from experiments.figures import distinct, lines, panels, where
-from experiments.runner import Context, Result, Row, best_time
+from experiments.runner import Context, Result, Row, best_time, best_times
 from hashing.evaluation import GroundTruth, score_results
 
-_FINALISTS = 5
+_FINALISTS = 3
 _LONE_QUERIES = 300
 _SETTING = ("method", "bits", "cells", "shortlist", "n_probe")
 
@@ -44,16 +45,21 @@ def _probes(recall_at: Callable[[int], float], n_cells: int) -> Iterator[int]:
 
 
 def _race(points: list[Row], indexes: dict[Any, Built], Q: np.ndarray, rounds: int) -> list[Row]:
-    finalists = {}
-    for method in distinct(points, "method"):
-        enough = [row for row in where(points, method=method) if row["recall@10"] >= TARGET]
-        for row in sorted(enough, key=lambda row: -row["queries/s"])[:_FINALISTS]:
+    settings: dict[tuple[Any, ...], Any] = {}
+    for row in sorted(points, key=lambda row: -row["n_probe"]):
+        if row["recall@10"] >= TARGET:  # the fewest cells come last, and stay
             key = tuple(row[name] for name in _SETTING)
-            finalists[key] = partial(indexes[key[:3]].search, key[4], key[3])
-    rows, few = [], Q[:_LONE_QUERIES]
-    for asked, run_all in ((Q, lambda search, Q: search(Q)), (few, singly)):
-        calls = {key: partial(run_all, each, asked) for key, each in finalists.items()}
-        speeds = rates(dict(calls), len(asked), rounds)
+            settings[key[:-1]] = key
+    rows = []
+    for asked, run_all in ((Q, lambda search, Q: search(Q)), (Q[:_LONE_QUERIES], singly)):
+        calls: dict[Any, Any] = {
+            key: partial(run_all, partial(indexes[key[:3]].search, key[4], key[3]), asked)
+            for key in settings.values()
+        }
+        heats = best_times(calls, min(rounds, 3))
+        by_method = groupby(sorted(heats, key=lambda key: (key[0], heats[key])), itemgetter(0))
+        finalists = [key for _, keys in by_method for key in islice(keys, _FINALISTS)]
+        speeds = rates({key: calls[key] for key in finalists}, len(asked), rounds)
         quickest = {key[0]: key for key in sorted(speeds, key=speeds.__getitem__)}
         for key in quickest.values():
             row = {
@@ -96,7 +102,7 @@ def _measure(source: Source, is_quick: bool, packages: list[str]) -> dict[str, l
     curves = [point for method in packages for point in frontier(where(points, method=method))]
     return {
         "sizes": sizes,
-        "races": _race(points, indexes, Q, 1 if is_quick else 6),
+        "races": _race(points, indexes, Q, 1 if is_quick else 10),
         "curves": curves,
     }
 
@@ -123,4 +129,7 @@ def plot(result: Result, figure: Any) -> None:
         upper.axvline(TARGET, color="black", linewidth=0.6)
         lines(lower, where(sizes, data=name), "saved", "recall@10", "method", xscale="log")
         lower.set(xlabel="saved bytes a row")
+        lower.set_xticks([100, 200, 500, 1000, 3000], ["100", "200", "500", "1,000", "3,000"])
+        lower.minorticks_off()
+        upper.locator_params("x", nbins=5)
     figure.legend(*grid[1, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)

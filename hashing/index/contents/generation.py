@@ -65,7 +65,9 @@ class Generation(Generic[Stored]):
 
     def ids_at(self, positions: np.ndarray) -> np.ndarray:
         """The user's ids, or else the numbers."""
-        return self._read(positions, lambda s, own: (s.numbers if s.ids is None else s.ids).at(own))
+        if len(self.segments) == 1:  # as for most lone queries, which feel each call
+            return self.segments[0].names.at(positions)
+        return self._read(positions, lambda segment, own: segment.names.at(own))
 
     def _read(
         self, positions: np.ndarray, read: Callable[[Segment[Stored], np.ndarray], np.ndarray]

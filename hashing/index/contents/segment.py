@@ -54,6 +54,11 @@ class Segment(Generic[Stored]):
     def _columns(self) -> dict[str, Any]:
         return {name: column for name in _COLUMNS if (column := getattr(self, name)) is not None}
 
+    @cached_property
+    def names(self) -> Ids | Numbers:
+        """What results call its rows."""
+        return self.numbers if self.ids is None else self.ids
+
     @property
     def nbytes(self) -> int:
         return sum(column.nbytes for column in self._columns.values())
@@ -81,9 +86,7 @@ class Segment(Generic[Stored]):
         """The live positions that have one of the ids, and where each one's is in `wanted`."""
         if len(self) == 0:  # it may not know yet what kind of ids it will have
             return self.removed.positions, self.removed.positions
-        positions, owners = (self.numbers if by_number or self.ids is None else self.ids).find(
-            wanted
-        )
+        positions, owners = (self.numbers if by_number else self.names).find(wanted)
         is_live = ~self.removed.at(positions)
         return positions[is_live], owners[is_live]
 

@@ -28,6 +28,7 @@ from hashing.search.cells.scores import score_all
 from hashing.search.topk import Neighbors, merge, new_heaps, sort_heaps, stack
 
 _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells take turns
+_GROUP_ENTRIES = 2**20  # in their heaps
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
 _USUAL_K = 10
 _FEW_ROWS = 512  # to score them all by whole codes costs little
@@ -48,9 +49,8 @@ class CellRanker(Ranker[InvertedLists]):
     def __init__(self, codec: CellCodec) -> None:
         super().__init__(codec.standardiser, codec.schema)
         self.codec, self.n_bytes, self.n_cells = codec, codec.n_bytes, len(codec.centres)
-        self.block_rows = (
-            2048 if len(codec.decoders) > 1 else max(256, cached_rows(codec.schema.width))
-        )
+        is_shared = len(codec.decoders) > 1  # then each decoder gets only a part of a block
+        self.block_rows = 2048 if is_shared else max(256, cached_rows(codec.schema.width))
 
     def empty(self) -> InvertedLists:
         return InvertedLists.empty(self.codec)
@@ -64,17 +64,15 @@ class CellRanker(Ranker[InvertedLists]):
         return self._lists(CellCodes(cells, scanned, outside), later)
 
     def encode(self, rows: Collection, n_jobs: int | None, progress: Progress) -> InvertedLists:
-        cells, widths = (
-            np.empty(len(rows), np.uint32),
-            (self.codec.scanned_bytes, self.codec.later_bytes),
-        )
-        scanned, later = (np.empty((len(rows), width), np.uint8) for width in widths)
+        codec, cells = self.codec, np.empty(len(rows), np.uint32)
+        scanned = np.empty((len(rows), codec.scanned_bytes), np.uint8)
+        later = np.empty((len(rows), codec.later_bytes), np.uint8)
 
         def fill(block: slice) -> np.ndarray:  # in place, so that the codes are held once
-            cells[block], codes, outside = self.codec.encode(
+            cells[block], codes, outside = codec.encode(
                 self.standardiser.read(rows, block, LARGEST)
             )
-            scanned[block], later[block] = np.hsplit(codes, widths[:1])
+            scanned[block], later[block] = np.hsplit(codes, [codec.scanned_bytes])
             return outside
 
         parts = visit_blocks(fill, rows, self.block_rows, n_jobs, progress)
@@ -96,10 +94,11 @@ class CellRanker(Ranker[InvertedLists]):
         if sizes.k == 0 or len(queries) == 0:
             return new_heaps(len(queries), sizes.k, np.float64)
         n_threads = thread_count(wish.n_jobs, len(queries) * work > _INLINE_BYTES)
-        if len(queries) < n_threads or (n_threads == 1 and len(queries) <= _GROUP_QUERIES):
+        most = min(_GROUP_QUERIES, ceil_div(_GROUP_ENTRIES, sizes.shortlist))
+        if len(queries) < n_threads or (n_threads == 1 and len(queries) <= most):
             found = self._search(candidates, queries, sizes, n_threads)
         else:
-            n_groups = n_threads * ceil_div(len(queries), n_threads * _GROUP_QUERIES)
+            n_groups = n_threads * ceil_div(len(queries), n_threads * most)
             groups = [queries[each] for each in even_spans(len(queries), n_groups)]
             found = stack(
                 thread_map(lambda g: self._search(candidates, g, sizes, 1), groups, n_threads)
@@ -113,7 +112,7 @@ class CellRanker(Ranker[InvertedLists]):
             return None
         (tables, projection), (stored, _, allowed) = self._model, candidates.parts[0]
         setting = Setting(
-            is_cosine=self.standardiser.metric.changes_rows,
+            is_cosine=self.standardiser.metric.name == "cosine",
             mean=frozen(self.standardiser.mean, np.float64),
             scale=float(self.standardiser.scale),
             limit=LARGEST,

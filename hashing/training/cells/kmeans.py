@@ -8,7 +8,8 @@ from hashing.runtime.progress import Progress, silent
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import thread_map
 
-_SHARES = (0.2,) * 7 + (0.4, 0.4, 0.4, 1, 1)  # of the rows, in each iteration
+_ITERATIONS = 12
+_QUICK_SHARES = (0.2,) * 6 + (0.4,) * 3 + (1,) * 3  # of the rows, in each iteration
 _FEWEST_VALUES, _FEWEST_PER_CENTRE = 2**21, 24
 _BLOCK_ROWS = 512
 
@@ -25,16 +26,17 @@ def kmeans(
     rng: np.random.Generator,
     n_jobs: int | None,
     progress: Progress = silent,
+    is_quick: bool = False,
 ) -> np.ndarray:
     """(count, d) centres of at least `count` float32 rows.
 
-    They start at random rows, and so follow the density, as searches do. The early
+    They start at random rows, and so follow the density, as searches do. If `is_quick`, the early
     iterations, which only move them roughly, use the first of many shuffled rows.
     """
     centres = rows[rng.choice(len(rows), count, replace=False)]
     fewest = max(_FEWEST_VALUES // rows.shape[1], _FEWEST_PER_CENTRE * count)
     earlier = np.empty(0, np.uint32)
-    for done, share in enumerate(_SHARES):
+    for done, share in enumerate(_QUICK_SHARES if is_quick else [1] * _ITERATIONS):
         used = rows[: max(fewest, int(share * len(rows)))]
         cells = assign(used, centres, n_jobs)
         if len(used) == len(rows) and np.array_equal(cells, earlier):
@@ -45,6 +47,6 @@ def kmeans(
         centres = (members @ used / np.maximum(sizes, 1)[:, None]).astype(np.float32)
         empty = np.flatnonzero(sizes == 0)
         centres[empty] = rows[rng.choice(len(rows), len(empty), replace=False)]
-        progress("Finding cells", done + 1, len(_SHARES))
-    progress("Finding cells", len(_SHARES), len(_SHARES))
+        progress("Finding cells", done + 1, _ITERATIONS)
+    progress("Finding cells", _ITERATIONS, _ITERATIONS)
     return centres

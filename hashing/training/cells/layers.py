@@ -1,7 +1,9 @@
 """Fitting a layered decoder to unit residuals: a basis, then each layer to what is left."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,15 @@ _MOST_SCAN_NOISE = 0.28  # the share of a score's variance that the first layer 
 _LAYER_BITS_PER_COMPONENT = 2.0  # beyond this, smaller signs in a new layer resolve more
 _EXACT = 1e-9  # of the variance: the integer products round as much
 _NEEDS_CORRECTION = 0.005  # of the variance: the rounding of the axes would add 3% to this error
+
+
+class _Plan(NamedTuple):
+    """A block, in which each of some components has a column of H and a gain."""
+
+    n_bits: int
+    components: np.ndarray
+    columns: np.ndarray
+    gains: np.ndarray
 
 
 def basis_rows(width: int) -> int:
@@ -74,6 +85,21 @@ def _dealt(n_components: int, sizes: list[int]) -> list[np.ndarray]:
     return [np.flatnonzero(owners == block) for block in range(len(sizes))]
 
 
+def _layer(variances: np.ndarray, n_bits: int, rng: np.random.Generator) -> Iterator[_Plan]:
+    """The blocks of a layer, for descending variances."""
+    sizes = [each.stop - each.start for each in spans(n_bits, BLOCK_BITS)]
+    for size, dealt in zip(sizes, _dealt(len(variances), sizes), strict=True):
+        carried = carried_variances(variances[dealt], size)
+        n_columns = 1 << (size - 1).bit_length()  # a short block's later ones repeat these
+        columns = rng.permutation(n_columns)[: len(carried)]
+        yield _Plan(size, dealt[: len(carried)], columns, np.sqrt(carried / size))
+
+
+def _take(blocks: list[Block], left: np.ndarray) -> None:
+    for block in blocks:
+        block.take_from(left)
+
+
 def fit_layered(
     units: np.ndarray,
     n_bits: int,
@@ -101,24 +127,17 @@ def fit_layered(
     while edges[-1] < n_bits and left_over.sum() > _EXACT:
         order = np.argsort(-left_over * emphasis**2, kind="stable")
         variances, done = (left_over * emphasis**2)[order], edges[-1]
-        size = (
-            _layer_bits(variances, n_bits - done)
-            if done
-            else _first_bits(variances, spreads[order], n_bits)
-        )
-        sizes, blocks = [each.stop - each.start for each in spans(size, BLOCK_BITS)], []
-        for block, (bits, dealt) in enumerate(
-            zip(sizes, _dealt(len(order), sizes), strict=True), done // BLOCK_BITS
-        ):
-            carried = carried_variances(variances[dealt], bits)
-            own = order[dealt[: len(carried)]]
-            # A short block's later columns only repeat the first.
-            columns = rng.permutation(1 << (bits - 1).bit_length())[: len(own)]
-            components[block, columns] = own
-            gains[block, columns] = np.sqrt(carried / bits) / emphasis[own]
-            weights = HADAMARD[:bits, columns] * gains[block, columns]
+        if done:
+            size = _layer_bits(variances, n_bits - done)
+        else:
+            size = _first_bits(variances, spreads[order], n_bits)
+        blocks = []
+        for number, plan in enumerate(_layer(variances, size, rng), done // BLOCK_BITS):
+            own, place = order[plan.components], (number, plan.columns)
+            components[place], gains[place] = own, plan.gains / emphasis[own]
+            weights = HADAMARD[: plan.n_bits, plan.columns] * gains[place]
             blocks.append(Block(own, weights, emphasis, annealed))
-        thread_map(lambda left: [b.take_from(left) for b in blocks], lefts, n_jobs)  # noqa: B023
+        thread_map(partial(_take, blocks), lefts, n_jobs)
         left_over = measured()
         edges.append(done + size)
         report(size)

@@ -177,9 +177,10 @@ def train_cells(
         rows, metric, _sample_size(options, n_bits, rows.shape), rng, n_jobs
     )
     progress("Sampling", 1, 1)
-    n_cells = min(options.n_cells, len(sample))
+    n_cells, is_layered = min(options.n_cells, len(sample)), _is_layered(n_bits, schema.width)
+    is_quick = is_layered and not metric.is_inner_product  # rare long rows need all the sample
     with serial_blas():
-        centres = kmeans(sample[: _kmeans_rows(n_cells)], n_cells, rng, n_jobs, progress)
+        centres = kmeans(sample[: _kmeans_rows(n_cells)], n_cells, rng, n_jobs, progress, is_quick)
         cells = assign(sample, centres, n_jobs)
         n_decoders = _decoder_count(options, n_bits, len(sample), n_cells)
         order, edges = _group_cells(centres, cells, n_decoders, rng)
@@ -191,7 +192,6 @@ def train_cells(
         progress("Calibrating", 0, 1)
         origin = -standardiser.mean / standardiser.scale if metric.is_inner_product else None
         reach = None if origin is None else fit_reach(sample, centres, cells, origin, n_jobs)
-        is_layered = _is_layered(n_bits, schema.width)
         most = _LAYERED_SCALE_ROWS if is_layered else _SCALE_ROWS
         few, n_trained = slice(min(most, _SCALE_VALUES // schema.width)), len(sample)
         sample, cells = sample[few].copy(), cells[few]  # the copy lets the rest go
