@@ -63,6 +63,8 @@ class Search:
 
     def _scan(self, generation: Generation[Any], wish: Wish) -> Neighbors:
         ranker, queries, k = generation.ranker, self.queries, wish.k
+        if self.allowed is None and (quick := _by_shortcut(generation, queries.as_array(), wish)):
+            return quick
         candidates, most = generation.candidates(self.allowed), _QUERY_VALUES // queries.shape[1]
         parts = (
             [queries] if len(queries) <= most else map(queries.window, spans(len(queries), most))
@@ -85,18 +87,24 @@ class Search:
         return ids
 
 
+def _by_shortcut(generation: Generation[Any], queries: object, wish: Wish) -> Neighbors | None:
+    if type(queries) is not np.ndarray or queries.dtype.char not in "efd":
+        return None
+    fits = (
+        queries.shape[1:] == (generation.ranker.schema.width,) and 0 < len(queries) <= _FEW_QUERIES
+    )
+    return generation.shortcut(queries, wish) if fits and generation.shortcut else None
+
+
 def plain_nearest(contents: Contents, Q: Vectors, wish: Wish) -> Neighbors | None:
     """`Search.nearest` for a few ordinary queries in a NumPy array; None for anything else.
 
-    The general way takes longer to look at one query than to answer it.
+    To make a Collection of one query would take a good part of the time to answer it.
     """
-    if type(Q) is not np.ndarray or len(contents.generations) > 1 or Q.dtype.char not in "efd":
+    generation = contents.generations[0]
+    if type(Q) is not np.ndarray or len(contents.generations) > 1 or generation.ranker.schema.names:
         return None
-    generation, queries = contents.generations[0], Q[None] if Q.ndim == 1 else Q
-    schema = generation.ranker.schema
-    if queries.shape[1:] != (schema.width,) or not 0 < len(queries) <= _FEW_QUERIES or schema.names:
-        return None
-    found = generation.shortcut and generation.shortcut(queries, wish)
+    found = _by_shortcut(generation, Q[None] if Q.ndim == 1 else Q, wish)
     return found and (found[0], generation.ids_at(found[1]))
 
 

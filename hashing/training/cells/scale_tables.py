@@ -7,7 +7,8 @@ from hashing.rows import Metric
 from hashing.training.cells.kmeans import assign, kmeans
 
 _FEWEST_SCALES = 2800
-_FINE_TOLERANCE = 0.02  # for two bytes; under an inner product the rare long rows matter most
+_FINE_TOLERANCE = 0.02  # for two bytes
+_INNER_PRODUCT_TOLERANCE = 0.05  # the rare long rows matter most
 
 # What an error in log(length), then log(stretch), does to a neighbour's score: to its level,
 # where the two partly cancel, and to its spread.
@@ -38,4 +39,5 @@ def fit_scale_tables(
         points = kmeans(errors, N_LEVELS, rng, n_jobs)
         errors -= points[assign(errors, points, n_jobs)]
         levels[byte] = points @ np.linalg.inv(weights)
-    return ScaleTables(levels, weights, _FINE_TOLERANCE if n_bytes > 1 else USUAL_TOLERANCE)
+    coarse = _INNER_PRODUCT_TOLERANCE if metric.is_inner_product else USUAL_TOLERANCE
+    return ScaleTables(levels, weights, _FINE_TOLERANCE if n_bytes > 1 else coarse)
