@@ -8,7 +8,8 @@ demo: $(VENV)/.core
 	$(BIN)/hashing demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/hashing compile
+	HASHING_IS_COMPILED=1 $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits
@@ -16,3 +18,22 @@ def model(digits):
     from hashing import BinaryAutoencoder
 
     return BinaryAutoencoder(n_bits=20, random_state=0).fit(digits[0])
+
+
+@pytest.fixture(autouse=True)
+def compiles_nothing(monkeypatch):
+    """After `hashing compile`, no test may need a kernel that it left out."""
+    if not os.environ.get("HASHING_IS_COMPILED"):
+        yield []
+        return
+    from hashing.runtime.kernel_cache import KernelCache
+
+    compiled, save = [], KernelCache.save_overload
+
+    def noting(cache, signature, result):
+        compiled.append(f"{cache._name}{signature}")
+        save(cache, signature, result)
+
+    monkeypatch.setattr(KernelCache, "save_overload", noting)
+    yield compiled
+    assert not compiled, "\n".join(["`hashing compile` lacks:", *compiled])

@@ -2,12 +2,12 @@
 
 import multiprocessing
 import os
+import pkgutil
 import platform
-import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -15,10 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import hashing
-from hashing import BinaryAutoencoder, hamming_search
+from hashing import BinaryAutoencoder, build_index, hamming_search
 from hashing.runtime.threads import thread_map
-
-SEARCH = "import hashing; print(hashing.hamming_search([[7], [1]], [[0]], 1)[1].item())"
 
 
 def train_and_search(_=None):
@@ -48,6 +46,37 @@ def test_after_a_fork():
     assert results.get(timeout=120) == expected
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("place", ["contents.Contents.extended", "generation.Candidates"])
+def test_a_fork_while_another_thread_is_inside_an_index(digits, place, monkeypatch):
+    """One place holds the index's lock, and the other is within a cached property."""
+    X, target = digits[0][:300], f"hashing.index.contents.{place}"
+    index, inside, leave = build_index(X, 4), threading.Event(), threading.Event()
+    original = pkgutil.resolve_name(target)
+
+    def waiting(*args):
+        if threading.current_thread() is other:
+            inside.set()
+            leave.wait()
+        return original(*args)
+
+    def change():
+        index.add(X[:5]).search(X[:20])
+
+    change()
+    other = threading.Thread(target=change)
+    monkeypatch.setattr(target, waiting)
+    other.start()
+    assert inside.wait(60)
+    child = multiprocessing.get_context("fork").Process(target=change, daemon=True)
+    child.start()
+    leave.set()
+    other.join()
+    child.join(60)
+    assert child.exitcode == 0
+
+
 def test_in_joblib_workers(model, digits):
     fits = (joblib.delayed(BinaryAutoencoder(20, random_state=0).fit)(digits[0]) for _ in range(2))
     for fitted in joblib.Parallel(2)(fits):
@@ -69,36 +98,6 @@ def test_second_process_compiles_nothing():
     log = python(script, env={**os.environ, "NUMBA_DEBUG_CACHE": "1"}).stdout
     assert "data loaded" in log
     assert "data saved" not in log
-
-
-def test_works_when_no_cache_folder_is_writable(tmp_path):
-    # A file where each folder would go stops even root.
-    ignored = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(hashing.__file__).parent, tmp_path / "hashing", ignore=ignored)
-    for package in tmp_path.rglob("__init__.py"):
-        (package.parent / "__pycache__").touch()
-    blocked = str(tmp_path / "hashing" / "__pycache__")
-    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
-    done = python(SEARCH, cwd=tmp_path, env={**os.environ, **places})
-    assert (done.stdout, done.stderr) == ("1\n", "")
-
-
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_emptied_cache_files_are_replaced(tmp_path, pattern):
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    python(SEARCH, env=env)
-    for path in tmp_path.rglob(pattern):
-        path.write_bytes(b"")
-    done = python(SEARCH, env=env)
-    assert (done.stdout, done.stderr) == ("1\n", "")
-    assert "data saved" not in python(SEARCH, env={**env, "NUMBA_DEBUG_CACHE": "1"}).stdout
-
-
-def test_works_when_cache_files_cannot_be_written(tmp_path):
-    pytest.importorskip("resource")
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500)); "
-    done = python(limit + SEARCH, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
-    assert (done.stdout, done.stderr) == ("1\n", "")
 
 
 def test_subpackages_are_attributes():

@@ -12,6 +12,7 @@ import typer
 
 from hashing.cli.build import build, index
 from hashing.cli.change import add, remove
+from hashing.cli.compile import compile_kernels
 from hashing.cli.demo import demo
 from hashing.cli.encode import encode
 from hashing.cli.evaluate import evaluate
@@ -34,6 +35,7 @@ app = typer.Typer(
 )
 for _command in (demo, build, train, encode, evaluate, index, add, remove, search, info, fetch):
     app.command()(expand_groups(reporting_errors(_command)))
+app.command("compile")(reporting_errors(compile_kernels))
 
 
 def _show_version(asked: bool) -> None:

@@ -31,7 +31,6 @@ def demo(
     query_labels, labels = np.split(digits.target[order], [_QUERIES])
     print(f"{len(base):,} handwritten digits of 64 pixels, and {_QUERIES} new ones as queries.")
     print(f"precision@{_NEIGHBORS} is the share of a query's true neighbours that a search finds.")
-    print("The first run also compiles the kernels, which takes a minute or two.", flush=True)
     truth = hashing.evaluation.exact_neighbors(base, queries, _NEIGHBORS)
     _compare_indexes(base, queries, truth, seed)
     refiner = _compare_models(base, queries, truth, bits, seed)

@@ -1,9 +1,7 @@
 """The index that users hold."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +23,7 @@ from hashing.rows import Vectors
 from hashing.rows.on_demand import read_on_demand
 from hashing.rows.selection import selected_rows
 from hashing.runtime.arguments import check_integer
+from hashing.runtime.forks import Lock, cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.pickling import PickledByName
 from hashing.runtime.progress import Progress, silent
@@ -80,7 +79,7 @@ class BinaryIndex(PickledByName):
         self.origin = model if isinstance(model, CellCodec) else coders.check_model(model)
         self.ranker = coders.ranker_of(self.origin, ranking, residual_weight)
         self._contents = Contents.empty(self.ranker)
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def __len__(self) -> int:
         """The rows that are left."""
@@ -151,7 +150,7 @@ class BinaryIndex(PickledByName):
     def without_ids(self) -> "BinaryIndex":
         """An index of the present rows that goes by row numbers. It shares their memory."""
         index = BinaryIndex.__new__(BinaryIndex)
-        vars(index).update(vars(self), _lock=threading.Lock())
+        vars(index).update(vars(self), _lock=Lock())
         index._contents = self._tidied().changed(lambda segment: replace(segment, ids=None))
         return index
 

@@ -9,7 +9,6 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Literal, cast
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from hashing.io.errors import ContentError, NoRowsError, PathLike, refusals_naming
 from hashing.io.formats import check_signature, detect_format, named_format, size_fits
+from hashing.runtime.forks import cached_property
 
 BLOCK_BYTES = 1 << 22
 MAX_COMPRESSION = 1100  # Deflate cannot exceed 1032 to 1.

@@ -1,7 +1,6 @@
 """Solving a share of a batch: iterate, ask for proof, and go on with the problems that lack it."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +10,7 @@ from hashing.qp.equilibration import dense
 from hashing.qp.forms import Form
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import Settings, State
+from hashing.runtime.forks import cached_property
 
 FINISH_LARGEST = 512  # the active-set method's steps cost D³
 _FINISH_AFTER = 200  # ADMM iterations

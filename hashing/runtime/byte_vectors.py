@@ -6,7 +6,7 @@ names a CPU's instruction. Its portable form gives the same bytes.
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 
 from hashing.runtime.simd import (
@@ -31,9 +31,11 @@ _SHUFFLES = (
     ("+avx2", 32, "llvm.x86.avx2.pshuf.b"),
     ("+ssse3", 16, "llvm.x86.ssse3.pshuf.b.128"),
 )
+_IS_ARM = binding.get_process_triple().startswith(("aarch64", "arm64"))  # all have NEON
+_NEON_SHUFFLE = "llvm.aarch64.neon.tbl1.v16i8"
 _SHUFFLE_BYTES, _SHUFFLE = next(
     ((size, name) for flag, size, name in _SHUFFLES if flag in FEATURES and size <= BYTE_LANES),
-    (GROUP, None),
+    (GROUP, _NEON_SHUFFLE if _IS_ARM else None),
 )
 
 load_byte = loader(lambda array: types.uint8)

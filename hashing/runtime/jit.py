@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 
-from hashing.runtime.kernel_cache import TolerantCache
+from hashing.runtime.compiler import Kernel, helper_of
 
 # Enough freedom to vectorise sums, while infinities and NaN keep their meaning.
 _RELAXED_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_COMMON = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable
-        compiled._cache = TolerantCache(function)  # where cache=True would put numba's own
-    return compiled
+    return Kernel(function, targetoptions=_COMMON | {"nogil": True, "_nrt": True} | options)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -46,8 +43,7 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 def lean_helper(function: Callable[..., Any]) -> Any:
     """The same for a helper that LLVM inlines, which compiles sooner than `inlined` does."""
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, error_model="numpy", **options)(function)
+    return helper_of(function, _COMMON | {"_nrt": False, "forceinline": True})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -56,7 +52,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def frozen(array: Any, dtype: Any = None) -> np.ndarray:
-    """A C-contiguous, read-only view, so that one compiled kernel serves every caller."""
+    """A C-contiguous view, so that one compiled kernel serves every caller. It is read-only."""
     view = np.ascontiguousarray(array, dtype=dtype).view()
     view.setflags(write=False)
     return view

@@ -1,9 +1,9 @@
 """Process-wide settings that hold only while some caller needs them."""
 
-import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from hashing.runtime.forks import Lock
 
 Undo = Callable[[], object]
 
@@ -12,13 +12,7 @@ class SharedSetting:
     """The first of overlapping holders calls `apply`, and the last calls what that returned."""
 
     def __init__(self, apply: Callable[[], Undo]) -> None:
-        self._apply, self._holders = apply, 0
-        self._renew_lock()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._renew_lock)
-
-    def _renew_lock(self) -> None:
-        self._lock = threading.Lock()
+        self._apply, self._holders, self._lock = apply, 0, Lock()
 
     @contextmanager
     def held(self) -> Iterator[None]:

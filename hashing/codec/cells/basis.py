@@ -1,11 +1,11 @@
 """Principal axes held in bytes, and the coordinates that layered codes work in."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from hashing.runtime.byte_products import LARGEST_BYTE, as_byte_tiles, byte_products
+from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 
 

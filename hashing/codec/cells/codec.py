@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from hashing.codec.codec import describe_input, restore_input
 from hashing.io.storage.archive import Arrays, Header, expect, pickle_state, unpickle_state
 from hashing.rows import Metric, Schema, Standardiser
 from hashing.runtime.arguments import check_integer, check_number
+from hashing.runtime.forks import cached_property
 from hashing.runtime.pickling import PickledByName
 
 _NO_RESIDUAL = 1e-6  # of the centre's norm: float32 cannot tell such a row from its centre

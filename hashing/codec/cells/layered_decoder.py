@@ -6,7 +6,6 @@ first few are the first layer, which searches scan; the later layers only order 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from hashing.codec.cells.basis import Basis
 from hashing.codec.cells.sign_decoder import BlockSolver, Fit, as_signs
 from hashing.io.storage.archive import Arrays, Header, expect
 from hashing.runtime.arguments import check_integer
+from hashing.runtime.forks import cached_property
 from hashing.runtime.hadamard import hadamard
 from hashing.runtime.products import PackedMatrix
 from hashing.runtime.spans import ceil_div, spans

@@ -6,12 +6,12 @@ each byte picks a pair of logarithms from a table, and a second byte corrects th
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hashing.codec.cells.centres import NearestCentre
+from hashing.runtime.forks import cached_property
 
 AT_CENTRE, OUTSIDE = 254, 255
 """Values of the first byte: the row has no residual; its scales are beyond the table."""

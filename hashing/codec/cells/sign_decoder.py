@@ -1,12 +1,12 @@
 """A linear decoder of signs, h = Wᵀz, and the search for each vector's best signs."""
 
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hashing.qp.anneal import Annealer
+from hashing.runtime.forks import cached_property
 from hashing.runtime.products import PackedMatrix
 
 

@@ -1,7 +1,6 @@
 """The user's id of each row. They need not be unique."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from hashing.index.columns.column import Column
 from hashing.index.given_ids import kind_of
 from hashing.io.storage.archive import Arrays, expect, is_mapped
 from hashing.runtime.arguments import check_choice
+from hashing.runtime.forks import cached_property
 from hashing.runtime.spans import spans
 
 _DECODED_AT_ONCE = 2**16

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from hashing.codec.cells.codec import CellCodec, CellCodes, check_edges
 from hashing.codec.cells.scales import OUTSIDE
 from hashing.index.columns.column import Codes
 from hashing.io.storage.archive import Arrays, expect, is_mapped
+from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen, kernel
 from hashing.runtime.spans import spans
 from hashing.search.cells.code_blocks import blocks_size, codes_at, column_of, into_blocks

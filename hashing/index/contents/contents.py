@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hashing.index.contents.segment import Segment
 from hashing.index.given_ids import GivenIds, check_selection, check_unsigned, kind_of
 from hashing.index.rankers.ranker import Ranker
 from hashing.io.errors import listing
+from hashing.runtime.forks import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -11,6 +10,7 @@ from hashing.index.columns.column import Stored
 from hashing.index.contents.segment import Segment
 from hashing.index.rankers.candidates import Candidates
 from hashing.index.rankers.ranker import Ranker, Shortcut
+from hashing.runtime.forks import cached_property
 
 # A segment is joined to the next unless it is this many times as long. So there are few
 # segments, and no row is copied often.

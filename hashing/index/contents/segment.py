@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -16,6 +16,7 @@ from hashing.index.rankers.ranker import Ranker
 from hashing.io.storage.archive import Arrays
 from hashing.rows import Collection, Rows
 from hashing.rows.chunked import blank_rows, for_each_part
+from hashing.runtime.forks import cached_property
 from hashing.runtime.progress import Progress
 
 BLANKS, REMOVED = "zero_rows", "removed_rows"

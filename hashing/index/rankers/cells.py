@@ -1,7 +1,7 @@
 """The ranking of `build_index` (IVF): estimated distances from the real query to rows in cells."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from hashing.io.errors import FormatError
 from hashing.io.storage.archive import Arrays
 from hashing.rows import Collection
 from hashing.runtime.direct import Direct, hold
+from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.progress import Progress
 from hashing.runtime.spans import ceil_div, even_spans

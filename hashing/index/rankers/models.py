@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hashing.io.storage.archive import Arrays, expect
 from hashing.rows import Collection
 from hashing.rows.chunked import blank_rows
 from hashing.runtime.arguments import check_choice, check_number
+from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.progress import Progress
 from hashing.search.decoder_scan import DecoderScan

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 from hashing.io.text.list_cells import list_lengths
 from hashing.io.text.numbers import is_whole
+from hashing.runtime.forks import cached_property
 
 SAMPLE_ROWS = 200
 FEWEST_NUMBERED = 3
