@@ -6,10 +6,10 @@ its defaults, on the file of `large-files`; memory is anonymous memory, and incl
 
 from typing import Any
 
-import faiss
 import numpy as np
 
 from experiments.benchmarks.large_files import measure_commands
+from experiments.benchmarks.racing import faiss_index
 from experiments.data import Source
 from experiments.figures import bars, columns, panels
 from experiments.runner import Context, Result, Row, best_times
@@ -19,12 +19,10 @@ from hashing import build_index
 def _race(source: Source, n_bytes: int, n_cells: int, repeats: int) -> list[Row]:
     X, recipe = source.load()[0].astype(np.float32), f"IVF{n_cells},PQ{n_bytes}np"
 
-    def fill_faiss() -> None:
-        index = faiss.index_factory(X.shape[1], recipe)
-        index.train(X)
-        index.add(X)
-
-    calls = {"build_index": lambda: build_index(X, n_bytes, n_cells=n_cells), recipe: fill_faiss}
+    calls = {
+        "build_index": lambda: build_index(X, n_bytes, n_cells=n_cells),
+        recipe: lambda: faiss_index(X, recipe),
+    }
     times = best_times(calls, repeats)
     return [{"index": n, "seconds": t, "× faiss": t / times[recipe]} for n, t in times.items()]
 

@@ -6,13 +6,12 @@ rows, and is left out at some sizes. "bytes" is a row's code and side values. "s
 file over its rows, and so also counts row numbers and the trained model.
 """
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import faiss
 import numpy as np
 
+from experiments.benchmarks.racing import saved_bytes
 from experiments.data import Source
 from experiments.figures import distinct, lines, panels, where
 from experiments.runner import Context, Result, Row
@@ -41,9 +40,7 @@ def scores(source: Source, ids: np.ndarray) -> Row:
 
 def _ours(X: np.ndarray, Q: np.ndarray, metric: str, n_bytes: int, n_cells: int | None) -> Any:
     index = build_index(X, n_bytes, metric, n_cells=n_cells)
-    with tempfile.TemporaryDirectory() as folder:
-        index.save(Path(folder, "index.npz"))
-        return index.search(Q, _RESULTS)[1], n_bytes, Path(folder, "index.npz").stat().st_size
+    return index.search(Q, _RESULTS)[1], n_bytes, saved_bytes(index.save)
 
 
 def _signs(X: np.ndarray, Q: np.ndarray) -> Any:

@@ -214,6 +214,12 @@ def test_a_lone_query_is_checked_like_a_batch(indexes, metric):
         index.search(Q[0, 1:])
 
 
+@pytest.mark.parametrize("value", [1e17, -1e17])
+def test_the_codec_itself_refuses_rows_too_large_to_score(indexes, value):
+    with pytest.raises(ValueError, match="over 1e15 times the spread"):
+        indexes["euclidean"].origin.encode(np.full((1, 231), value, np.float32))
+
+
 def test_the_model_is_a_byte_for_each_axis_and_dimension(indexes, tmp_path):
     indexes["euclidean"].save(tmp_path / "index.npz")
     model = (tmp_path / "index.npz").stat().st_size - len(X) * (101 + 4)

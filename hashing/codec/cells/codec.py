@@ -83,11 +83,8 @@ def _divisors(fit: Fit, metric: Metric) -> np.ndarray:
 
 def by_decoder(
     decoders: Sequence[Decoder], edges: np.ndarray, cells: np.ndarray
-) -> Iterator[tuple[Decoder, np.ndarray | slice]]:
+) -> Iterator[tuple[Decoder, np.ndarray]]:
     """`CellCodec.by_decoder`, which training needs before there is a codec."""
-    if len(decoders) == 1:
-        yield decoders[0], slice(None)
-        return
     owners = np.searchsorted(edges, cells, side="right") - 1
     for number in np.unique(owners):
         yield decoders[number], np.flatnonzero(owners == number)
@@ -166,12 +163,16 @@ class CellCodec(PickledByName):
     def _nearest(self) -> NearestCentre:
         return NearestCentre(self.centres)
 
-    def by_decoder(self, cells: np.ndarray) -> Iterator[tuple[Decoder, np.ndarray | slice]]:
+    def by_decoder(self, cells: np.ndarray) -> Iterator[tuple[Decoder, np.ndarray]]:
         """Each decoder, with the places in `cells` that it serves."""
         return by_decoder(self.decoders, self.decoder_edges, cells)
 
     def encode(self, standardised: np.ndarray) -> CellCodes:
         """One block of rows, (n, d) float32. A row's result does not depend on the others."""
+        if max(standardised.max(initial=0), -standardised.min(initial=0)) > np.float32(LARGEST):
+            raise ValueError(
+                "a vector holds values over 1e15 times the spread of the training data"
+            )
         cells, metric = self._nearest(standardised), self.standardiser.metric
         bits, scales = code_rows(
             standardised, self.centres, cells, self.decoders, self.decoder_edges, metric

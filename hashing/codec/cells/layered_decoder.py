@@ -17,8 +17,8 @@ from hashing.runtime.forks import cached_property
 from hashing.runtime.hadamard import hadamard
 from hashing.runtime.products import PackedMatrix
 from hashing.runtime.spans import ceil_div, spans
+from hashing.search.cells.layers import BLOCK_BITS
 
-BLOCK_BITS = 128
 HADAMARD = hadamard(BLOCK_BITS)
 
 _NARROW = 192  # coordinates; so few have few blocks, and can afford a tabu search

@@ -27,17 +27,16 @@ def tables_of(codec: CellCodec) -> Tables:
     padding = ((0, n_scanned - first.first_bits), (0, 0))
     dense = [np.pad(d.weights, padding) for d in codec.decoders if isinstance(d, SignDecoder)]
     tiles = as_tiles(np.vstack([codec.centres[:0], *dense]))
+    n_slopes, later_bits = n_scanned, 0
     if isinstance(first, LayeredDecoder):
-        slopes, later_bits = (
-            aligned((len(firsts), first.gains.size)),
-            first.used_bits - first.first_bits,
-        )
-        slopes[:] = 0
-        slopes[:, : first.used_bits] = 0 if is_product else first.slopes(codec.centres)
-    else:
-        slopes, later_bits = aligned((len(firsts), n_scanned)), 0
-        every, own = products(codec.centres.copy(), tiles), firsts[:, None] + np.arange(n_scanned)
-        slopes[:] = 0 if is_product else np.take_along_axis(every, own, axis=1)
+        n_slopes, later_bits = first.gains.size, first.used_bits - first.first_bits
+    slopes = aligned((len(firsts), n_slopes))
+    slopes[:] = 0  # as they stay for an inner product
+    if isinstance(first, LayeredDecoder) and not is_product:
+        slopes[:, : first.used_bits] = first.slopes(codec.centres)
+    elif not is_product:
+        every, own = products(frozen(codec.centres), tiles), firsts[:, None] + np.arange(n_scanned)
+        slopes[:] = np.take_along_axis(every, own, axis=1)
     squared, cross = (0.0, -1.0) if is_product else (1.0, -2.0)
     scanned = whole = Cells(
         slopes=frozen(slopes),

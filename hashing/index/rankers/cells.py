@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.codec.blockwise import cached_rows, visit_blocks
+from hashing.codec.blockwise import cached_rows, map_blocks
 from hashing.codec.cells.codec import LARGEST, CellCodec, CellCodes
 from hashing.index.columns.inverted_lists import InvertedLists
 from hashing.index.rankers.candidates import Candidates
@@ -69,14 +69,12 @@ class CellRanker(Ranker[InvertedLists]):
         scanned = np.empty((len(rows), codec.scanned_bytes), np.uint8)
         later = np.empty((len(rows), codec.later_bytes), np.uint8)
 
-        def fill(block: slice) -> np.ndarray:  # in place, so that the codes are held once
-            cells[block], codes, outside = codec.encode(
-                self.standardiser.read(rows, block, LARGEST)
-            )
+        def fill(block: slice, standardised: np.ndarray) -> np.ndarray:  # so codes are held once
+            cells[block], codes, outside = codec.encode(standardised)
             scanned[block], later[block] = np.hsplit(codes, [codec.scanned_bytes])
             return outside
 
-        parts = visit_blocks(fill, rows, self.block_rows, n_jobs, progress)
+        parts = map_blocks(fill, rows, self.standardiser, self.block_rows, n_jobs, progress)
         outside = np.concatenate([np.empty((0, 2), np.float32), *parts])
         return self._lists(CellCodes(cells, scanned, outside), later)
 

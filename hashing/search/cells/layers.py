@@ -20,7 +20,7 @@ from hashing.search.cells.scores import (
 )
 from hashing.search.topk import replace_worst
 
-_BLOCK_BITS = 128
+BLOCK_BITS = 128
 _hadamard_row = row_loader(hadamard(FLOAT_LANES))
 
 
@@ -84,8 +84,8 @@ def _turn(model: Projection, coordinates: np.ndarray, base: np.ndarray, out: np.
             value = coordinates[model.components[i]] * model.gains[i]
             total = total + splat(value) * _hadamard_row(lane)
         store(out, at, total)
-    for at in range(0, len(out), _BLOCK_BITS):
-        transform(out, at, _BLOCK_BITS // FLOAT_LANES, FLOAT_LANES)
+    for at in range(0, len(out), BLOCK_BITS):
+        transform(out, at, BLOCK_BITS // FLOAT_LANES, FLOAT_LANES)
     for at in range(0, len(out), FLOAT_LANES):
         store(
             out, at, load(out, at) + load(base, at) if at < model.n_bits else splat(np.float32(0))

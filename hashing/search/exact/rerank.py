@@ -7,7 +7,7 @@ import numpy as np
 from hashing.rows import Collection, Metric
 from hashing.rows.on_demand import OnDemand
 from hashing.runtime.jit import frozen, kernel
-from hashing.runtime.simd import as_real, prefetch
+from hashing.runtime.simd import LINE_BYTES, as_real, prefetch
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import thread_map
 from hashing.search.exact.nearest import exact_unit
@@ -15,7 +15,6 @@ from hashing.search.topk import Neighbors, merge, replace_worst, sort_heaps, sta
 
 _BLOCK_VALUES, _FETCHED_VALUES = 2**20, 2**26
 _AHEAD = 4  # rows that are being fetched while one is measured
-_LINE_BYTES = 64
 _NARROW = tuple(map(np.dtype, ("float32", "float16", "uint8")))  # their squares fit in float64
 
 
@@ -62,7 +61,7 @@ def _nearest(
             best[query, place], found[query, place] = np.inf, np.iinfo(np.int64).max
         for n in range(rows.shape[1]):
             coming = flat[min(query * rows.shape[1] + n + _AHEAD, len(flat) - 1)] * width
-            for i in range(0, width, _LINE_BYTES // vectors.itemsize):
+            for i in range(0, width, LINE_BYTES // vectors.itemsize):
                 prefetch(vectors, coming + i)
             score = _score(
                 vectors[places[query, n]], queries[query], scoring[0], scoring[1], scoring[2]
