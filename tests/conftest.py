@@ -26,7 +26,7 @@ def compiles_nothing(monkeypatch):
     if not os.environ.get("HASHING_IS_COMPILED"):
         yield []
         return
-    from hashing.runtime.kernel_cache import KernelCache
+    from hashing.runtime.compiler.cache import KernelCache
 
     compiled, save = [], KernelCache.save_overload
 

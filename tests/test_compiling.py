@@ -1,5 +1,6 @@
 """The cache of compiled kernels, and what a first call says."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import hashing
-from hashing.runtime import compiler
+from hashing.runtime.compiler.notice import Notice
 from hashing.runtime.jit import frozen
 from hashing.search.topk import sort_heaps
 
@@ -68,6 +69,17 @@ def test_damaged_files_are_compiled_again_by_several_processes_at_once(tmp_path)
     assert [each for each in tmp_path.rglob("*") if each.is_file()] == [path]
 
 
+def test_a_kernel_still_returns_arrays_when_its_caller_was_loaded_first(tmp_path):
+    code = """import numpy as np
+from hashing.runtime.jit import kernel
+@kernel
+def inner(size): return np.zeros(size)
+@kernel
+def outer(size): return len(inner(size))
+print(outer(2) + len(inner(3)))"""
+    assert [outcome(start(code, NUMBA_CACHE_DIR=tmp_path)) for _ in "12"] == ["saved 5", "loaded 5"]
+
+
 def test_a_read_only_cache_is_read_even_by_a_moved_install(install, tmp_path):
     assert outcome(start(NUMBA_CACHE_DIR=tmp_path / "cache")) == "saved 3"
     read_only = "import os; os.access = lambda *_: False\n" + COUNT  # modes do not stop root
@@ -119,11 +131,21 @@ def test_a_long_wait_is_explained_once_on_a_terminal(
     capsys, monkeypatch, is_terminal, seconds, count
 ):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: bool(is_terminal))
-    notice = compiler._Notice()
-    notice.earlier_seconds, notice.began = seconds, compiler.perf_counter()
-    notice.consider()
-    notice.consider()
+    notice = Notice()
+    notice.earlier_seconds = seconds
+    with notice.waiting():
+        notice.consider()
+        notice.consider()
     assert capsys.readouterr().err.count("hashing is compiling") == count
+
+
+def test_a_notebook_is_told_though_it_is_no_terminal(monkeypatch):
+    stream = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    notice = Notice()
+    notice.earlier_seconds = 2
+    notice.consider()
+    assert "hashing is compiling" in stream.getvalue()
 
 
 def test_arm_looks_up_tables_by_neon(tmp_path):

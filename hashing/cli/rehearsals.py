@@ -10,7 +10,7 @@ from scipy import sparse
 import hashing
 from hashing.evaluation import evaluate, evaluate_codes, exact_neighbors
 from hashing.qp import solve_binary_lsq, solve_proxbqp
-from hashing.runtime.compiler import notice
+from hashing.runtime.compiler.notice import notice
 
 _DTYPES = (np.float32, np.float64, np.float16, np.uint8)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hashing.qp.local_search import flip_bits, search_doubtful_bits
 from hashing.runtime.hadamard import hadamard, transform
-from hashing.runtime.jit import exact_kernel, frozen, lean_helper
+from hashing.runtime.jit import exact_inlined, exact_kernel, frozen
 from hashing.runtime.products import PANEL_ROWS, as_panels, new_tiles, panel_product
 from hashing.runtime.simd import WIDE_LANES, load_wide, multiply_add, splat_wide, store
 
@@ -27,7 +27,7 @@ _PENALTY = 0.74  # each variable's ρ, as a share of its own curvature
 _Z, _SCALED_DUAL, _SCALED_B, _RIGHT_SIDE, _X = range(5)
 
 
-@lean_helper
+@exact_inlined
 def _multiply(matrix: np.ndarray, tiles: np.ndarray, source: int, target: int) -> None:
     """One tile times panels; or, if the matrix has one column, by that Hadamard spectrum."""
     size, read, at = tiles.shape[1], source * tiles[0].size, target * tiles[0].size
@@ -50,7 +50,8 @@ def _anneal_tile(inverse: np.ndarray, tiles: np.ndarray, schedule: np.ndarray) -
     """From z = 0, with b/ρ in its tile and in the right-hand side."""
     stride = tiles[0].size
     high, low = splat_wide(np.float32(1)), splat_wide(np.float32(-1))
-    tiles[:_SCALED_B] = 0
+    for at in range(0, _SCALED_B * stride, WIDE_LANES):
+        store(tiles, at, splat_wide(np.float32(0)))
     for step in range(len(schedule)):
         gain, alpha = splat_wide(schedule[step, 0]), splat_wide(schedule[step, 1])
         _multiply(inverse, tiles, _RIGHT_SIDE, _X)

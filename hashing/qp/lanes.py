@@ -9,7 +9,7 @@ import numpy as np
 
 from hashing.qp.inputs import Batch
 from hashing.qp.iteration import MARGIN, Settings, State, row_of
-from hashing.runtime.jit import exact_kernel, inlined, kernel
+from hashing.runtime.jit import exact_inlined, exact_kernel, kernel
 from hashing.runtime.products import PANEL_ROWS, new_tiles, panel_product
 from hashing.runtime.simd import (
     WIDE_LANES,
@@ -108,7 +108,7 @@ def _restore_bounds(z: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None
             z[n, i] = high if value >= np.float32(high) else value
 
 
-@inlined
+@exact_inlined
 def _per_lane(table: np.ndarray, row: int) -> Vector:
     return load_wide(table, row * WIDE_LANES)
 
@@ -160,7 +160,7 @@ def iterate_lanes(panels: np.ndarray, batch: Batch, state: State, settings: Sett
     problems, side = np.empty(WIDE_LANES, np.int64), np.int64(_RIGHT_SIDES)
     start = np.empty((4, state.z.shape[1]), np.float32)
     count, busy, waiting = len(state.z), np.int64(0), np.int64(0)
-    table[_DEADLINE] = state.deadline[0]
+    store(table, _DEADLINE * WIDE_LANES, splat_wide(np.float32(state.deadline[0])))
     free = np.int64((1 << min(WIDE_LANES, count)) - 1)
     while busy or free:
         if free:
@@ -173,6 +173,7 @@ def iterate_lanes(panels: np.ndarray, batch: Batch, state: State, settings: Sett
             _retire(free, problems, tiles, table, state, settings.rho)
             busy &= ~free
         while popcount(free) > count - waiting:
-            tiles[:, :, lowest_bit(free)] = 0  # left to run, it could sink into slow subnormals
+            for at in range(lowest_bit(free), tiles.size, WIDE_LANES):
+                tiles.flat[at] = 0  # left to run, the lane could sink into slow subnormals
             free &= free - 1
     _restore_bounds(state.z, batch.lower, batch.upper)

@@ -57,7 +57,7 @@ def _confirm(
             step = (c[nc, i] - products[n, i]) * per_curvature
             # No error of that size could turn this gradient, so the variable is at its bound.
             held = ((value <= low) & (step <= -error)) | ((value >= high) & (step >= error))
-            near = error <= allowed[n] * min(high - low, typical, user_units[i])
+            near = error <= allowed[n] * min(min(high - low, typical), user_units[i])
             n_doubtful += not ((low <= value) & (value <= high) & (held | near | (low == high)))
         confirmed[n] = n_doubtful == 0 and excess < np.inf
 

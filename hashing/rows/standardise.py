@@ -4,13 +4,13 @@ import numpy as np
 
 from hashing.rows.collection import Collection
 from hashing.rows.metric import Metric, as_metric
-from hashing.runtime.jit import frozen, lean_kernel
+from hashing.runtime.jit import exact_kernel, frozen
 
 _LARGEST = 1e19  # its square still fits in float32
 _DRAWN_IN = 1e15
 
 
-@lean_kernel
+@exact_kernel
 def shift_and_scale(
     rows: np.ndarray, mean: np.ndarray, factor: float, limit: float, out: np.ndarray
 ) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from hashing.runtime.jit import aligned, exact_kernel, frozen, lean_helper
+from hashing.runtime.jit import aligned, exact_inlined, exact_kernel, frozen
 from hashing.runtime.products import tile_product
 from hashing.runtime.simd import WIDE_LANES, intrinsic, pick_lanes
 from hashing.runtime.spans import ceil_div
@@ -43,7 +43,7 @@ def as_byte_tiles(matrix: np.ndarray) -> np.ndarray:
     return frozen(tiles)
 
 
-@lean_helper
+@exact_inlined
 def _round_row(row: np.ndarray, words: np.ndarray) -> np.float32:
     """Return the unit of the words. They are so small that no sum can overflow."""
     bits, top = row.view(np.int32), np.int32(0)
@@ -60,7 +60,10 @@ def _round_row(row: np.ndarray, words: np.ndarray) -> np.float32:
 @exact_kernel
 def byte_products(rows: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     """From (m, d) float32 to (m, the tiles' lanes), within about 1e-4 of a row's typical one."""
-    pairs, units = np.empty((len(rows), tiles.shape[1]), np.float32), np.empty_like(rows[:, 0])
+    pairs, units = (
+        np.empty((len(rows), tiles.shape[1]), np.float32),
+        np.empty(len(rows), np.float32),
+    )
     words = pairs.view(np.int16)
     for n in range(len(rows)):
         units[n] = _round_row(rows[n], words[n])

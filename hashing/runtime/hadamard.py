@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hashing.runtime.jit import lean_helper
+from hashing.runtime.jit import exact_inlined
 from hashing.runtime.simd import FLOAT_LANES, load, store
 
 
@@ -14,7 +14,7 @@ def hadamard(size: int) -> np.ndarray:
     return matrix
 
 
-@lean_helper
+@exact_inlined
 def transform(values: np.ndarray, start: int, size: int, width: int) -> None:
     """In place, H times the (size, width) matrix at a flat offset. Its rows are whole vectors."""
     step, stop = width, start + size * width

@@ -4,18 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
-from hashing.runtime.compiler import Kernel, helper_of
+from hashing.runtime.compiler.dispatch import Helper, Kernel
 
 # Enough freedom to vectorise sums, while infinities and NaN keep their meaning.
 _RELAXED_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_COMMON = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
-
-
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    return Kernel(function, targetoptions=_COMMON | {"nogil": True, "_nrt": True} | options)
+_COMMON = {"nopython": True, "error_model": "numpy", "_nrt": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -24,31 +19,21 @@ def kernel(function: Callable[..., Any]) -> Any:
     numba's own threading layers abort under fork and under concurrent calls, so parallel
     work runs these kernels on plain threads: see `hashing.runtime.threads`.
     """
-    return _compile(function, fastmath=_RELAXED_MATH)
+    return Kernel(function, _COMMON | {"fastmath": _RELAXED_MATH})
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, with floating-point operations kept in the order written."""
-    return _compile(function)
-
-
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """An `exact_kernel` that makes no arrays, and so need not count references to them.
-
-    numba counts them atomically, at each call and in each inlined helper, which can take longer
-    than a short loop does.
-    """
-    return _compile(function, _nrt=False)
-
-
-def lean_helper(function: Callable[..., Any]) -> Any:
-    """The same for a helper that LLVM inlines, which compiles sooner than `inlined` does."""
-    return helper_of(function, _COMMON | {"_nrt": False, "forceinline": True})
+    return Kernel(function, _COMMON | {"fastmath": False})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a small helper into each kernel that calls it."""
-    return numba.njit(inline="always")(function)
+    """A helper that is compiled into each kernel that calls it, and rounds as `kernel` does."""
+    return Helper(function, _COMMON | {"fastmath": _RELAXED_MATH, "forceinline": True})
+
+
+def exact_inlined(function: Callable[..., Any]) -> Any:
+    return Helper(function, _COMMON | {"fastmath": False, "forceinline": True})
 
 
 def frozen(array: Any, dtype: Any = None) -> np.ndarray:

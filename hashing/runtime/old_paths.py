@@ -50,6 +50,7 @@ _MOVED = {
     "models.run": "training.data.sampling training.data.training_set",
     "models.saving": "models.archiving index.opening",
     "qp.panels": "runtime.products",
+    "runtime.kernel_cache": "runtime.compiler.cache",
     "search.cell_scan": "search.cells.scan",
     "search.cell_scores": "search.cells.scores",
     "search.exact": "search.exact.nearest",

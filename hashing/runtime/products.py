@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hashing.runtime.jit import aligned, exact_kernel, frozen, inlined, lean_helper
+from hashing.runtime.jit import aligned, exact_inlined, exact_kernel, frozen
 from hashing.runtime.simd import (
     WIDE_LANES,
     Vector,
@@ -46,21 +46,13 @@ def as_tiles(points: np.ndarray) -> np.ndarray:
 
 
 @exact_kernel
-def aligned_floats(size: int) -> np.ndarray:
-    """Zeros whose vectors never straddle a cache line."""
-    spare = np.zeros(size + 16, np.float32)
-    skip = (64 - np.int64(spare.ctypes.data % 64)) % 64 // 4
-    return spare[skip : skip + size]
-
-
-@exact_kernel
 def new_tiles(count: int, n_variables: int) -> np.ndarray:
     """Tiles of zeros, padded to whole panels."""
     height = (n_variables + PANEL_ROWS - 1) // PANEL_ROWS * PANEL_ROWS
-    return aligned_floats(count * height * WIDE_LANES).reshape(count, height, WIDE_LANES)
+    return np.zeros((count, height, WIDE_LANES), np.float32)
 
 
-@lean_helper
+@exact_inlined
 def panel_product(
     rows: np.ndarray, first: int, tiles: np.ndarray, at: int, plus: Plus
 ) -> tuple[Vector, Vector, Vector, Vector]:
@@ -76,7 +68,7 @@ def panel_product(
     return a, b, c, d
 
 
-@inlined
+@exact_inlined
 def tile_product(rows: np.ndarray, tiles: np.ndarray, plus: Plus) -> np.ndarray:
     """Rows beyond the last panel take four tiles at once, so that a lone one is as quick."""
     stride, size, last = len(tiles) * WIDE_LANES, rows.shape[1] * WIDE_LANES, len(tiles) - 1

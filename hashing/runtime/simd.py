@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import config, extending, from_dtype, types
 from numba.core.cgutils import get_or_insert_function
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # its own annotations count the typing context as an argument
 
@@ -203,16 +203,11 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 def _define(function: Any, build: Callable[[Any, Any, Any], Any]) -> None:
-    @intrinsic
-    def lanewise(typing: Any, left: Any, right: Any) -> Any:
-        return left(left, right), lambda _, builder, __, args: build(builder, *args)
+    @type_callable(function)
+    def of_vectors(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, VectorType) and left == right else None
 
-    @overload(function)
-    def for_vectors(left: Any, right: Any) -> Any:
-        def apply(left: Any, right: Any) -> Any:
-            return lanewise(left, right)
-
-        return apply if isinstance(left, VectorType) and left == right else None
+    lower_builtin(function, VectorType, VectorType)(lambda _, builder, __, v: build(builder, *v))
 
 
 _define(operator.and_, lambda builder, a, b: builder.and_(a, b))
@@ -223,8 +218,6 @@ _define(operator.rshift, lambda builder, a, b: builder.lshr(a, b))
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
-_define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 def _any_lane(builder: Any, flags: Any) -> Any:

@@ -7,7 +7,7 @@ by side, so that each look-up is one vector addition.
 
 import numpy as np
 
-from hashing.runtime.jit import aligned, exact_kernel, frozen, inlined, kernel
+from hashing.runtime.jit import aligned, exact_inlined, exact_kernel, frozen, kernel
 from hashing.runtime.simd import FLOAT_LANES, Vector, any_less, load, load_word, splat, store
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import serial_blas, thread_count
@@ -47,7 +47,7 @@ def _fill_tables(slopes: np.ndarray, tables: np.ndarray) -> None:
                 flat[np.uint64(into)] = flat[np.uint64(rest)] + sideways[np.uint64(bit)]
 
 
-@inlined
+@exact_inlined
 def _add_table_entries(
     total: Vector, codes: np.ndarray, n: int, n_bytes: int, tables: np.ndarray
 ) -> Vector:
@@ -88,7 +88,7 @@ def _scan(
                     to_beat[query] = distances[query, 0]
 
 
-@inlined
+@exact_inlined
 def _score(codes: np.ndarray, norms: np.ndarray, table: np.ndarray, n: int, n_bytes: int) -> float:
     """As `_scan` sums it, for the flat table of a single query."""
     total = norms[n]

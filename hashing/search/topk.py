@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hashing.runtime.jit import frozen, lean_helper, lean_kernel
+from hashing.runtime.jit import exact_inlined, exact_kernel, frozen
 from hashing.runtime.spans import ceil_div, even_spans, spans
 from hashing.runtime.threads import thread_map
 
@@ -25,12 +25,12 @@ def new_heaps(n_queries: int, k: int, dtype: ScoreType) -> Neighbors:
     return distances, np.zeros((n_queries, k), np.int64)
 
 
-@lean_helper
+@exact_inlined
 def allows(allowed: np.ndarray, row: int) -> bool:
     return len(allowed) == 0 or allowed[row]
 
 
-@lean_helper
+@exact_inlined
 def _sift_down(
     distances: np.ndarray, ids: np.ndarray, query: int, k: int, distance: float, row: int
 ) -> None:
@@ -49,7 +49,7 @@ def _sift_down(
     distances[own, parent], ids[own, parent] = distance, row
 
 
-@lean_kernel
+@exact_kernel
 def replace_worst(
     distances: np.ndarray, ids: np.ndarray, query: int, distance: float, row: int
 ) -> None:
@@ -57,7 +57,7 @@ def replace_worst(
     _sift_down(distances, ids, query, distances.shape[1], distance, row)
 
 
-@lean_kernel
+@exact_kernel
 def sort_heaps(distances: np.ndarray, ids: np.ndarray) -> None:
     """In place, best first."""
     for query in range(len(distances)):

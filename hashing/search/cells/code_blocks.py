@@ -7,7 +7,7 @@ other in one flat array, which ends in zeros so that a vector load never leaves 
 import numpy as np
 
 from hashing.runtime.byte_vectors import GROUP
-from hashing.runtime.jit import frozen, kernel, lean_helper
+from hashing.runtime.jit import exact_inlined, frozen, kernel
 from hashing.runtime.spans import ceil_div
 
 _SPARE = 64  # bytes in the widest vector of any CPU
@@ -17,7 +17,7 @@ def blocks_size(n_codes: int, n_bytes: int) -> int:
     return ceil_div(n_codes, GROUP) * GROUP * n_bytes + _SPARE
 
 
-@lean_helper
+@exact_inlined
 def first_byte(slot: int, n_bytes: int) -> int:
     """Where a code begins. Its bytes are GROUP apart."""
     place = slot & (GROUP - 1)

@@ -6,8 +6,7 @@ import numpy as np
 
 from hashing.runtime.byte_products import byte_products
 from hashing.runtime.hadamard import hadamard, transform
-from hashing.runtime.jit import exact_kernel, lean_helper
-from hashing.runtime.products import aligned_floats
+from hashing.runtime.jit import exact_inlined, exact_kernel
 from hashing.runtime.simd import FLOAT_LANES, LINE_BYTES, load, prefetch, row_loader, splat, store
 from hashing.search.cells.probing import place_of_least
 from hashing.search.cells.scores import (
@@ -74,7 +73,7 @@ def layered_slopes(
     return slopes
 
 
-@lean_helper
+@exact_inlined
 def _turn(model: Projection, coordinates: np.ndarray, base: np.ndarray, out: np.ndarray) -> None:
     """`base` plus H × gains × each block's coordinates: first within vectors, then among them."""
     for at in range(0, len(out), FLOAT_LANES):
@@ -103,19 +102,11 @@ def order_shortlists(
 ) -> None:
     """Offer the heaps those of the listed slots that are this segment's, by their whole codes."""
     chosen = np.empty(shortlists[1].shape[1], np.int64)
-    _order(
-        slots,
-        cells,
-        plan,
-        first_row,
-        shortlists,
-        heaps,
-        chosen,
-        aligned_floats(cells.slopes.shape[1]),
-    )
+    slopes = np.zeros(cells.slopes.shape[1], np.float32)
+    _order(slots, cells, plan, first_row, shortlists, heaps, chosen, slopes)
 
 
-@lean_helper
+@exact_inlined
 def _order(
     slots: Slots,
     cells: Cells,

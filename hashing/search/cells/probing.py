@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.runtime.jit import exact_kernel, lean_helper
+from hashing.runtime.jit import exact_inlined, exact_kernel
 from hashing.runtime.products import products, squared_distances
 
 _SECOND_ROUND = 8  # cells; the first round has one, and the third all the others
@@ -25,7 +25,7 @@ class Centres(NamedTuple):
     mean: np.ndarray  # (d,) float64: what standardising took from the centres, for an inner product
 
 
-@lean_helper
+@exact_inlined
 def _weight_within(costs: np.ndarray, weights: np.ndarray, limit: np.float32) -> int:
     total = np.uint32(0)
     for cell in range(len(costs)):
@@ -33,7 +33,7 @@ def _weight_within(costs: np.ndarray, weights: np.ndarray, limit: np.float32) ->
     return int(total)
 
 
-@lean_helper
+@exact_inlined
 def _least_limit(
     costs: np.ndarray, weights: np.ndarray, wanted: int, low: np.float32, high: np.float32
 ) -> np.float32:
@@ -103,7 +103,7 @@ def plan_visits(
     return cells, queries
 
 
-@lean_helper
+@exact_inlined
 def place_of_least(values: np.ndarray, count: int) -> int:
     """The place of the least of the first values; 0 if there are none."""
     place, lowest = 0, np.float32(np.inf)
@@ -126,7 +126,7 @@ def probe(
         terms = products(queries, centres.tiles)
     else:
         terms = squared_distances(queries, centres.tiles)
-    costs = np.empty_like(terms)
+    costs = np.empty(terms.shape, np.float32)
     for query in range(len(queries)):
         size, offset = centres.weight, 0.0
         if centres.is_inner_product:

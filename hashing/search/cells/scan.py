@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hashing.runtime.byte_vectors import GROUP, load_group, splat_group
-from hashing.runtime.jit import exact_kernel, lean_helper
+from hashing.runtime.jit import exact_inlined, exact_kernel
 from hashing.runtime.simd import (
     LINE_BYTES,
     lanes_at_most,
@@ -65,15 +65,14 @@ def scan_cells(
     Only whether that is None counts, and each case is compiled without the other's code.
     """
     own = np.empty((8 * cells.sign_bytes + SLOPE_PADDING - 1) & -SLOPE_PADDING, np.float32)
-    spare = np.empty((RUN_SLOTS // GROUP + 1) * 4 * len(own) + 64, np.uint8)
-    lined_up = spare[64 - np.int64(spare.ctypes.data % 64) :]  # no load straddles a cache line
-    tables, nibbles = lined_up[: 4 * len(own)], lined_up[4 * len(own) :]
+    tables = np.empty(4 * len(own), np.uint8)
+    nibbles = np.empty(RUN_SLOTS // GROUP * len(tables), np.uint8)
     by_slot = np.empty((3, RUN_SLOTS), np.float32)
     scratch = _Scratch(own, tables, nibbles, by_slot[0], by_slot[1], by_slot[2])
     _scan(slots, cells, plan, allowed, first_row, share, heaps, scratch, layers)
 
 
-@lean_helper
+@exact_inlined
 def _scan(
     slots: Slots,
     cells: Cells,
@@ -143,7 +142,7 @@ def _scan(
                     _offer(slots, cells, scratch, run, term, np.float32(np.inf), heaps, query)
 
 
-@lean_helper
+@exact_inlined
 def _rule_out(
     rows: np.ndarray, start: int, stop: int, allowed: np.ndarray, biases: np.ndarray
 ) -> int:
@@ -157,7 +156,7 @@ def _rule_out(
     return count
 
 
-@lean_helper
+@exact_inlined
 def _bound_rows(scratch: _Scratch, term: float, most: float, step: float, n_blocks: int) -> None:
     """A lower bound of each score, rounded as the score is, so that it holds to the last bit.
 
@@ -172,7 +171,7 @@ def _bound_rows(scratch: _Scratch, term: float, most: float, step: float, n_bloc
         store(scratch.bounds, first, fixed + scaled)
 
 
-@lean_helper
+@exact_inlined
 def _admitting(bounds: np.ndarray, n_blocks: int, k: int) -> np.float32:
     """A limit that about k of the bounds are within."""
     low, high = np.float32(np.inf), np.float32(-np.inf)
@@ -186,7 +185,7 @@ def _admitting(bounds: np.ndarray, n_blocks: int, k: int) -> np.float32:
     return high
 
 
-@lean_helper
+@exact_inlined
 def _offer(
     slots: Slots,
     cells: Cells,

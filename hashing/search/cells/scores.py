@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hashing.runtime.byte_vectors import GROUP, load_group, look_up_pairs, splat_group
-from hashing.runtime.jit import exact_kernel, frozen, lean_helper
+from hashing.runtime.jit import exact_inlined, exact_kernel, frozen
 from hashing.runtime.simd import WIDE_LANES, load_wide, store
 from hashing.search.cells.code_blocks import first_byte
 from hashing.search.cells.signed_sums import later_sum, signed_sum
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     askers: np.ndarray  # (n_visits,) int32: queries
 
 
-@lean_helper
+@exact_inlined
 def subtract_cell(cells: Cells, plan: Plan, query: int, cell: int, out: np.ndarray) -> None:
     """The first of the query's slopes less the cell's."""
     asked = query * plan.slopes.shape[1] + cells.first_slopes[cell]
@@ -62,7 +62,7 @@ def subtract_cell(cells: Cells, plan: Plan, query: int, cell: int, out: np.ndarr
         store(out, i, load_wide(plan.slopes, asked + i) - load_wide(cells.slopes, own + i))
 
 
-@lean_helper
+@exact_inlined
 def first_at_least(ascending: np.ndarray, value: int) -> int:
     low, count = 0, len(ascending)
     while count > 0:
@@ -72,7 +72,7 @@ def first_at_least(ascending: np.ndarray, value: int) -> int:
     return low
 
 
-@lean_helper
+@exact_inlined
 def weigh_rows(
     slots: Slots,
     cells: Cells,
@@ -110,7 +110,7 @@ def weigh_rows(
     )
 
 
-@lean_helper
+@exact_inlined
 def score_slot(
     slots: Slots, cells: Cells, slopes: np.ndarray, term: float, cell: int, slot: int
 ) -> float:

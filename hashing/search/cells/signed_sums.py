@@ -25,7 +25,7 @@ from hashing.runtime.byte_vectors import (
     signed_parts,
     splat_group,
 )
-from hashing.runtime.jit import lean_helper
+from hashing.runtime.jit import exact_inlined
 from hashing.runtime.simd import (
     FLOAT_LANES,
     LINE_BYTES,
@@ -59,12 +59,12 @@ _forfeits_of = row_loader(
 )
 
 
-@lean_helper
+@exact_inlined
 def _terms(slopes: np.ndarray, byte: int, codes: np.ndarray, at: int) -> Vector:
     return load(slopes, byte * FLOAT_LANES) * _signs_of(load_byte(codes, at))
 
 
-@lean_helper
+@exact_inlined
 def signed_sum(slopes: np.ndarray, n_bytes: int, blocks: np.ndarray, at: int) -> float:
     """For the code that begins at `at`. Products with ±1 are exact, so all CPUs agree."""
     even = odd = splat(np.float32(0))
@@ -74,7 +74,7 @@ def signed_sum(slopes: np.ndarray, n_bytes: int, blocks: np.ndarray, at: int) ->
     return lane_sum(even + odd)
 
 
-@lean_helper
+@exact_inlined
 def later_sum(slopes: np.ndarray, first: int, n_bytes: int, codes: np.ndarray, at: int) -> float:
     """The same for bytes that lie side by side, whose slopes follow those of `first` bytes."""
     a = b = c = d = splat(np.float32(0))
@@ -88,14 +88,14 @@ def later_sum(slopes: np.ndarray, first: int, n_bytes: int, codes: np.ndarray, a
     return lane_sum((a + b) + (c + d))
 
 
-@lean_helper
+@exact_inlined
 def _nibble_table(parts: Vector, first_bit: int) -> Vector:
     a, b = look_up(parts, _forfeits_of(first_bit)), look_up(parts, _forfeits_of(first_bit + 1))
     c, d = look_up(parts, _forfeits_of(first_bit + 2)), look_up(parts, _forfeits_of(first_bit + 3))
     return capped_sum(capped_sum(a, b), capped_sum(c, d))
 
 
-@lean_helper
+@exact_inlined
 def fill_tables(
     slopes: np.ndarray, tables: np.ndarray, is_rough: bool
 ) -> tuple[np.floating, np.floating]:
@@ -122,7 +122,7 @@ def fill_tables(
     return total + margin, unit + unit
 
 
-@lean_helper
+@exact_inlined
 def split_nibbles(
     blocks: np.ndarray, span: tuple[int, int, int], n_slopes: int, out: np.ndarray
 ) -> None:
@@ -136,7 +136,7 @@ def split_nibbles(
             into += 2 * BYTE_LANES
 
 
-@lean_helper
+@exact_inlined
 def _deficits(tables: np.ndarray, i: int, codes: np.ndarray, base: int, is_split: bool) -> Vector:
     if is_split:
         high, low = load_bytes(codes, base + i), load_bytes(codes, base + i + BYTE_LANES)
@@ -148,7 +148,7 @@ def _deficits(tables: np.ndarray, i: int, codes: np.ndarray, base: int, is_split
     )
 
 
-@lean_helper
+@exact_inlined
 def _add_deficits(
     sums: Vector, tables: np.ndarray, i: int, codes: np.ndarray, base: int, form: tuple[bool, bool]
 ) -> Vector:
@@ -159,13 +159,13 @@ def _add_deficits(
     return add_bytes(sums, deficits)
 
 
-@lean_helper
+@exact_inlined
 def _keep(out: np.ndarray, block: int, sums: Vector, is_first: bool) -> None:
     totals = group_totals(sums)
     store(out, block * GROUP, totals if is_first else totals + load_group(out, block * GROUP))
 
 
-@lean_helper
+@exact_inlined
 def sum_deficits(
     tables: np.ndarray,
     codes: np.ndarray,

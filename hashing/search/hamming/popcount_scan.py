@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hashing.runtime.jit import inlined, kernel, lean_helper
+from hashing.runtime.jit import exact_inlined, inlined, kernel
 from hashing.runtime.simd import load_word, popcount
 from hashing.search.hamming.tally import CUTOFF, keep
 from hashing.search.topk import allows
@@ -33,7 +33,7 @@ def load_block(codes: np.ndarray, start: int, words: np.ndarray) -> int:
     return count
 
 
-@lean_helper
+@exact_inlined
 def is_ruled_out(allowed: np.ndarray, start: int) -> bool:
     """Whether a mask allows none of a block."""
     some = False
@@ -58,7 +58,7 @@ def _block_distances(words: np.ndarray, queries: np.ndarray, query: int, out: np
     return nearest
 
 
-@lean_helper
+@exact_inlined
 def _has_nearer(codes: np.ndarray, start: int, query: int, cutoff: int) -> bool:
     """For a whole block of 64-bit codes, read where they lie."""
     signs = 0
@@ -96,7 +96,7 @@ def scan_top_k(
 def scan_radius(codes: np.ndarray, queries: np.ndarray, radius: int) -> np.ndarray:
     """Rows of (query, distance, id) for every pair within the radius."""
     words, found = np.zeros((queries.shape[1], BLOCK), np.uint64), np.empty(BLOCK, np.int32)
-    hits = [radius for _ in range(0)]  # an empty list whose type numba can infer
+    hits = [radius]  # so that numba can infer the list's type
     for start in range(0, len(codes), BLOCK):
         count = load_block(codes, start, words)
         for query in range(len(queries)):
@@ -106,13 +106,14 @@ def scan_radius(codes: np.ndarray, queries: np.ndarray, radius: int) -> np.ndarr
                         hits.append(query)
                         hits.append(found[j])
                         hits.append(start + j)
-    return np.array(hits).reshape(-1, 3)
+    return np.array(hits)[1:].reshape(-1, 3)
 
 
 @kernel
 def all_distances(words: np.ndarray, query: np.ndarray, out: np.ndarray) -> None:
     """Distances from one query to codes given as (n_words, n) columns."""
-    out[:] = 0
+    for j in range(len(out)):
+        out[j] = 0
     for w in range(len(words)):
         word = query[w]
         for j in range(len(out)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hashing.rows import Standardiser
-from hashing.runtime.jit import lean_kernel
+from hashing.runtime.jit import exact_kernel
 from hashing.search.exact.euclidean import nearest_with_scores, offer_rows
 from hashing.search.topk import Neighbors, new_heaps, replace_worst, sort_heaps
 from hashing.training.data.blocks import POSITIONS, ROWS, places_among
@@ -16,7 +16,7 @@ _SCOUT_VALUES = 2**24
 _ROUNDING = 1e-4
 
 
-@lean_kernel
+@exact_kernel
 def _offer_pairs(
     scores: np.ndarray, places: np.ndarray, distances: np.ndarray, ids: np.ndarray
 ) -> None:

@@ -13,7 +13,9 @@ def _update(gradient: np.ndarray, mean: np.ndarray, square: np.ndarray, factor: 
         mean[i] += np.float32(_MEAN_RATE) * (gradient[i] - mean[i])
         # The floor keeps the moments of an idle unit from turning subnormal, and slow.
         mean[i] = mean[i] if abs(mean[i]) > np.float32(1e-20) else np.float32(0)
-        square[i] += np.float32(_SQUARE_RATE) * (gradient[i] ** 2 + np.float32(1e-24) - square[i])
+        square[i] += np.float32(_SQUARE_RATE) * (
+            gradient[i] * gradient[i] + np.float32(1e-24) - square[i]
+        )
         gradient[i] = np.float32(factor) * mean[i] / np.sqrt(square[i])
 
 

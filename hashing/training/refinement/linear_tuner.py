@@ -54,7 +54,8 @@ def loss_and_gradient(
     for n, row in enumerate(rows):
         for i in range(features.shape[1]):
             batch[n, i] = features[row, i]
-    codes = np.dot(batch, parameters[:-1])
+    codes = np.empty((len(rows), parameters.shape[1]), np.float32)
+    np.dot(batch, parameters[:-1], codes)
     soften(codes, parameters[-1], beta)
     loss, slopes = code_slopes(codes, np.int64(0), neighbors, slots, n_queries, tau)
     for row in rows:

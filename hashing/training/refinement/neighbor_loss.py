@@ -69,7 +69,8 @@ def _softmax_slopes(
         odds[p] = _exp(scale * (scores[place] - shift))
         scores[place] = -np.inf
     scores[own] = -np.inf
-    scores[:n_queries] = -np.inf
+    for j in range(n_queries):
+        scores[j] = -np.inf
     rivals = np.float32(0)
     for j in range(len(scores)):
         scores[j] = _exp(scale * (scores[j] - shift))
@@ -99,12 +100,16 @@ def code_slopes(
     row that they can name, or −1.
     """
     slopes, loss = np.zeros(codes.shape, np.float32), 0.0
-    places, across = np.empty(neighbors.shape[1], np.int32), np.ascontiguousarray(codes.T)
-    room = np.empty((_ANCHOR_TILE, len(codes)), np.float32)
-    factors, pushes = np.empty(_ANCHOR_TILE, np.float32), np.empty_like(slopes)
+    n_rows, n_bits = codes.shape
+    places, across = np.empty(neighbors.shape[1], np.int32), np.empty((n_bits, n_rows), np.float32)
+    for n in range(n_rows):
+        for bit in range(n_bits):
+            across[bit, n] = codes[n, bit]
+    room, factors = np.empty((_ANCHOR_TILE, n_rows), np.float32), np.empty(_ANCHOR_TILE, np.float32)
+    pulls, pushes = np.empty((_ANCHOR_TILE, n_bits), np.float32), np.empty(codes.shape, np.float32)
     for start in range(0, len(neighbors), _ANCHOR_TILE):
         size, top = min(_ANCHOR_TILE, len(neighbors) - start), first + start
-        tile, scores = codes[top : top + size].copy(), room[:size]
+        tile, scores = codes[top : top + size], room[:size]
         np.dot(tile, across, scores)
         for a in range(size):
             count, factors[a] = 0, 0
@@ -116,17 +121,17 @@ def code_slopes(
                     scores[a], top + a, n_queries, places[:count], tau
                 )
                 loss += cost
-        pulls = np.dot(scores, codes)
+        np.dot(scores, codes, pulls[:size])
         for a in range(size):
-            for bit in range(codes.shape[1]):
+            for bit in range(n_bits):
                 slopes[top + a, bit] += factors[a] * pulls[a, bit]
-                tile[a, bit] *= factors[a]
-        np.dot(scores.T, tile, pushes)
-        _add(slopes.reshape(-1), pushes.reshape(-1))
+                pulls[a, bit] = factors[a] * tile[a, bit]
+        np.dot(scores.T, pulls[:size], pushes)
+        _add(slopes, pushes)
     return loss, slopes
 
 
 @kernel
 def _add(total: np.ndarray, part: np.ndarray) -> None:
-    for i in range(len(part)):
-        total[i] += part[i]
+    for i in range(part.size):
+        total.flat[np.uint64(i)] += part.flat[np.uint64(i)]

@@ -22,7 +22,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _KERNEL_PACKAGES = ("codec", "index", "qp", "rows", "runtime", "search", "training")
 _FOLDER = "hashing-kernels"
 _CHECKSUM_BYTES = 32

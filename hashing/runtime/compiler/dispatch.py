@@ -1,0 +1,113 @@
+"""Compiled functions: helpers, which only kernels call, and kernels, which Python calls too."""
+
+import gc
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any
+
+from numba import types
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.environment import Environment
+from numba.core.registry import CPUDispatcher
+
+from hashing.runtime.compiler.cache import KernelCache
+from hashing.runtime.compiler.library import Library
+from hashing.runtime.compiler.notice import notice
+
+if hasattr(os, "register_at_fork"):  # a child could neither take the lock nor finish the work
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+@contextmanager
+def _compiling(context: Any) -> Iterator[None]:
+    """Under numba's lock. Its many small objects would keep the garbage collector busy."""
+    was_collecting, codegen = gc.isenabled(), context.codegen()
+    gc.disable()
+    try:
+        with notice.waiting():
+            context.refresh()
+            codegen._library_class = Library
+            yield
+    finally:
+        vars(codegen).pop("_library_class", None)
+        if was_collecting:
+            gc.enable()
+
+
+def _each(change: Callable[[Any], Any], kind: Any) -> Any:
+    """A type with that change made to it, or to all that it holds if it is a tuple."""
+    if not isinstance(kind, types.BaseTuple):
+        return change(kind)
+    named = getattr(kind, "instance_class", None)
+    return types.BaseTuple.from_types([_each(change, part) for part in kind], named)
+
+
+def _writable(kind: Any) -> Any:
+    return kind.copy(readonly=False) if isinstance(kind, types.Array) else kind
+
+
+def _pipeline(*settings: Any) -> Any:
+    from hashing.runtime.compiler.pipeline import Pipeline  # a warm start is spared its imports
+
+    return Pipeline(*settings)
+
+
+class Helper(CPUDispatcher):
+    """It is not compiled again for each constant that it is given: LLVM folds those."""
+
+    def __init__(self, py_func: Callable[..., Any], targetoptions: dict[str, Any]) -> None:
+        options = targetoptions | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        super().__init__(py_func, targetoptions=options, pipeline_class=_pipeline)
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template([_each(types.unliteral, kind) for kind in args], kws)
+
+
+class Kernel(CPUDispatcher):
+    """A helper in a wrapper that releases the GIL. Other kernels call the helper itself."""
+
+    def __init__(self, py_func: Callable[..., Any], targetoptions: dict[str, Any]) -> None:
+        super().__init__(py_func, targetoptions=targetoptions)
+        self._cache = KernelCache(f"{py_func.__module__}.{py_func.__name__}")
+        self._helper = Helper(py_func, targetoptions)
+        self._compiler.compile = self._wrapped
+        self._aliases: set[tuple[Any, ...]] = set()
+
+    def _wrapped(self, args: tuple[Any, ...], return_type: None) -> CompileResult:
+        with _compiling(self.targetctx):
+            self._helper.compile(args)
+            inner = self._helper.overloads[args]
+            context, described = inner.target_context, copy(inner.fndesc)
+            described.env_name += "_wrapped"  # or the helper's, which lacks constants, might serve
+            environment = Environment.from_fndesc(described)
+            library = context.codegen().create_library(self.__name__)
+            library.enable_object_caching()
+            library.add_linking_library(inner.library)
+            with context.push_code_library(library):
+                context.create_cpython_wrapper(
+                    library, described, environment, inner.call_helper, release_gil=True
+                )
+            entry = context.get_executable(library, described, environment)
+            own = {"library": library, "fndesc": described, "environment": environment}
+            return inner._replace(**own, entry_point=entry, metadata={})
+
+    def compile(self, sig: Any) -> Any:
+        """Whether an array is read-only changes no machine code."""
+        given, usual = tuple(sig), tuple(_each(_writable, kind) for kind in sig)
+        with global_compiler_lock:
+            entry = super().compile(usual)
+            if given != usual and given not in self._aliases:
+                self._aliases.add(given)
+                self._insert([kind._code for kind in given], entry, False)
+        return entry
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._helper._numba_type_
