@@ -113,6 +113,19 @@ def test_help_imports_nothing_heavy():
     assert done.stdout == "set()\n"
 
 
+def test_a_search_imports_only_what_it_uses(digits, tmp_path):
+    np.save(tmp_path / "x.npy", digits[1][:1])
+    hashing.build_index(digits[0], 8).save(tmp_path / "index.npz")
+    unused = "sklearn pyarrow dask rich joblib scipy.sparse urllib.request tarfile hashing.models"
+    unused += " hashing.io.readers.json_records hashing.runtime.compiler.pipeline"
+    arguments = ["search", str(tmp_path / "index.npz"), str(tmp_path / "x.npy")]
+    done = python(
+        f"import sys, hashing.cli; hashing.cli.app({arguments}, standalone_mode=False); "
+        f"print(set({unused.split()}) & set(sys.modules))"
+    )
+    assert done.stdout.splitlines()[-1] == "set()"
+
+
 def test_opening_an_index_does_not_import_the_solver():
     done = python("import sys, hashing.index; print({'scipy.sparse', 'joblib'} & set(sys.modules))")
     assert done.stdout == "set()\n"

@@ -1,10 +1,7 @@
 """Downloading a file with a checksum, and unpacking files from an archive."""
 
 import gzip
-import http.client
 import shutil
-import tarfile
-import urllib.request
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -32,6 +29,9 @@ class Remote:
 
 def download(remote: Remote, folder: Path, progress: Progress) -> Path:
     """Download into `folder`. The file gets its name only once its checksum has matched."""
+    import http.client
+    import urllib.request
+
     pooch = require("pooch", "datasets", f"Downloading {remote.name}")
     folder.mkdir(parents=True, exist_ok=True)
 
@@ -67,6 +67,8 @@ def unpack(archive: Path, names: Collection[str], folder: Path) -> None:
 
     Paths in the archive are only compared with `names`, so none can lead outside `folder`.
     """
+    import tarfile
+
     with opened(archive) as source:
         # Listing reads through the gzip checksum, so damage is found before anything is written.
         with library_errors("tar"), gzip.open(archive) as stream:

@@ -5,15 +5,11 @@ from contextlib import contextmanager
 
 from hashing.io.errors import option
 from hashing.io.readers.arrays import as_rows, read_binary
-from hashing.io.readers.arrow import open_arrow
-from hashing.io.readers.json_records import JsonRecords
-from hashing.io.readers.parquet import open_parquet
 from hashing.io.readers.word2vec import read_word2vec
 from hashing.io.source import Source
 from hashing.io.tables.table import Table, take_columns
 from hashing.io.tables.tabular import ReadOptions, Records, read_records
 from hashing.io.text.decoding import open_lines, open_text
-from hashing.io.text.reader import TextRecords
 
 TABLE_FORMATS = ("text", "json", "parquet", "arrow")
 STREAMED_FORMATS = (*TABLE_FORMATS, "word2vec")
@@ -22,16 +18,25 @@ STREAMED_FORMATS = (*TABLE_FORMATS, "word2vec")
 
 @contextmanager
 def _records(source: Source, options: ReadOptions) -> Iterator[Records]:
+    """Only the reader that is needed is imported, which a short command feels."""
     if source.format == "text":
+        from hashing.io.text.reader import TextRecords
+
         with open_lines(source, options.text.encoding) as lines:
             yield TextRecords(source, lines, options.text)
     elif source.format == "json":
+        from hashing.io.readers.json_records import JsonRecords
+
         with open_text(source, options.text.encoding) as text:
             yield JsonRecords(text, options.selector, source.warn)
     elif source.format == "parquet":
+        from hashing.io.readers.parquet import open_parquet
+
         with open_parquet(source) as records:
             yield records
     else:
+        from hashing.io.readers.arrow import open_arrow
+
         yield open_arrow(source)
 
 

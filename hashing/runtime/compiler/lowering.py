@@ -3,10 +3,12 @@
 All that is emitted costs time again when it is printed, parsed and optimised.
 """
 
+from functools import cache
 from typing import Any
 
 from numba import types
 from numba.core import cgutils, ir
+from numba.core.datamodel import default_manager
 from numba.core.lowering import Lower
 from numba.core.runtime.context import NRTContext
 
@@ -14,6 +16,11 @@ from hashing.runtime.compiler import short_forms
 
 _MAKERS = ("call", "binop", "inplace_binop", "unary", "build_list")
 _HALVES = ("pair_first", "pair_second")
+
+
+@cache
+def _is_counted(kind: Any) -> bool:
+    return default_manager[kind].contains_nrt_meminfo()
 
 
 class _Uncounted(NRTContext):
@@ -63,7 +70,7 @@ class ShortLower(Lower):
                 self.lower_inst(statement)
 
     def _holds_memory(self, name: str) -> bool:
-        return self.context.data_model_manager[self.typeof(name)].contains_nrt_meminfo()
+        return _is_counted(self.typeof(name))
 
     def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
         if name in self._singly_assigned_vars or name in self._owners:

@@ -11,7 +11,7 @@ from hashing.rows.metric import scale_to_unit
 from hashing.rows.standardise import shift_and_scale
 from hashing.runtime.jit import exact_kernel
 from hashing.search.cells.layers import order_shortlists
-from hashing.search.cells.plan import Tables, plan_search
+from hashing.search.cells.plan import Tables, plan_in_kernel
 from hashing.search.cells.scan import scan_cells
 from hashing.search.cells.scores import Slots
 from hashing.search.topk import sort_heaps
@@ -54,7 +54,7 @@ def search_plainly(
         return False
     if not shift_and_scale(given, setting.mean, 1 / setting.scale, setting.limit, queries):
         return False
-    plan = plan_search(tables, projection, queries, setting.counts, n_probe, k)
+    plan = plan_in_kernel(tables, projection, queries, setting.counts, n_probe, k)
     heaps = _heaps(len(queries), length)
     scan_cells(slots, tables.scanned, plan, setting.allowed, first, (first, one), heaps, projection)
     if projection is not None:

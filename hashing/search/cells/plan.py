@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.runtime.jit import exact_kernel
-from hashing.runtime.products import products
+from hashing.runtime.jit import exact_inlined
+from hashing.runtime.products import products, squared_distances
 from hashing.search.cells.layers import Projection, layered_slopes
 from hashing.search.cells.probing import Centres, probe
 from hashing.search.cells.scores import Cells, Plan
@@ -20,7 +20,6 @@ class Tables(NamedTuple):
     whole: Cells
 
 
-@exact_kernel
 def plan_search(
     tables: Tables,
     projection: Projection | None,
@@ -33,9 +32,18 @@ def plan_search(
 
     Dense decoders have no `projection`.
     """
-    terms, visited, askers = probe(tables.centres, queries, counts, n_probe, k)
+    centres = tables.centres
+    if centres.is_inner_product:
+        terms = products(queries, centres.tiles)
+    else:
+        terms = squared_distances(queries, centres.tiles)
+    visited, askers = probe(centres, queries, terms, counts, n_probe, k)
     if projection is None:
         slopes = products(queries, tables.dense_tiles)
     else:
         slopes = layered_slopes(projection, tables.whole.slopes, queries, terms)
     return Plan(slopes=slopes, terms=terms, visited=visited, askers=askers)
+
+
+plan_in_kernel = exact_inlined(plan_search)
+"""Python runs the other, whose kernels a build has mostly compiled already."""

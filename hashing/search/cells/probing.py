@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hashing.runtime.jit import exact_inlined, exact_kernel
-from hashing.runtime.products import products, squared_distances
 
 _SECOND_ROUND = 8  # cells; the first round has one, and the third all the others
 _ROUNDS = 3
@@ -115,17 +114,18 @@ def place_of_least(values: np.ndarray, count: int) -> int:
 
 @exact_kernel
 def probe(
-    centres: Centres, queries: np.ndarray, counts: np.ndarray, n_probe: int, k: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each query's term for each cell, and then its visits.
+    centres: Centres,
+    queries: np.ndarray,
+    terms: np.ndarray,
+    counts: np.ndarray,
+    n_probe: int,
+    k: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The visits. `terms` has each query's distances or products, and is weighted in place.
 
     A query probes the cells whose best rows it expects to score lowest. Under a distance the
     nearest cell comes first, so that a row always finds itself.
     """
-    if centres.is_inner_product:
-        terms = products(queries, centres.tiles)
-    else:
-        terms = squared_distances(queries, centres.tiles)
     costs = np.empty(terms.shape, np.float32)
     for query in range(len(queries)):
         size, offset = centres.weight, 0.0
@@ -145,5 +145,4 @@ def probe(
         )
         if nearest != cheapest and not centres.is_inner_product:
             costs[query, nearest] = np.nextafter(costs[query, cheapest], np.float32(-np.inf))
-    visited, askers = plan_visits(costs, counts, n_probe, k)
-    return terms, visited, askers
+    return plan_visits(costs, counts, n_probe, k)

@@ -14,22 +14,21 @@ BLOCK = 256
 def load_block(codes: np.ndarray, start: int, words: np.ndarray) -> int:
     """Copy up to BLOCK codes into the columns of `words`, zero-padded; return how many."""
     n_bytes, count = codes.shape[1], min(BLOCK, len(codes) - start)
-    flat = codes.reshape(-1)
     if n_bytes == 8:  # a constant stride makes this a plain copy
         for j in range(count):
-            words[0, j] = load_word(flat, 8 * (start + j))
+            words[0, j] = load_word(codes, 8 * (start + j))
         return count
     for w in range(len(words)):
         used = min(8, n_bytes - 8 * w)
         mask = np.uint64(0xFFFFFFFFFFFFFFFF) >> np.uint64(64 - 8 * used)
         first = start * n_bytes + 8 * w
-        whole = max(0, min(count, (len(flat) - 8 - first) // n_bytes + 1))
+        whole = max(0, min(count, (codes.size - 8 - first) // n_bytes + 1))
         for j in range(whole):
-            words[w, j] = load_word(flat, first + j * n_bytes) & mask
+            words[w, j] = load_word(codes, first + j * n_bytes) & mask
         for j in range(whole, count):  # a whole word would reach past the end of the array
             words[w, j] = 0
             for byte in range(used):
-                words[w, j] |= np.uint64(flat[first + j * n_bytes + byte]) << np.uint64(8 * byte)
+                words[w, j] |= np.uint64(codes[start + j, 8 * w + byte]) << np.uint64(8 * byte)
     return count
 
 
