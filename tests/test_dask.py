@@ -4,6 +4,7 @@ import signal
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from typer.testing import CliRunner
@@ -152,13 +153,19 @@ def test_commands_on_a_cluster_match_local_ones(cluster, digits, tmp_path, monke
         assert result.exit_code == 0, result.output
         return result.stdout
 
+    rows = np.vstack([np.load("a.npy"), np.load("b.npy")])
+    table = pd.DataFrame({"id": range(7, len(rows) + 7), "v": rows.tolist()})
+    table.to_parquet("t.parquet")
+    table[::-1].to_parquet("reversed.parquet")
+    run("build t.parquet -o named.npz")
     run("train a.npy b.npy --method itq --max-samples all -o model.npz --workers 2")
     outputs = []
     for flags in ("", f"--scheduler {cluster.scheduler_address}"):
         run(f"encode model.npz a.npy b.npy -o codes.npy {flags}")
         run(f"index model.npz a.npy b.npy -o index.npz {flags}")
         run(f"build a.npy b.npy -o cells.npz {flags}")
-        outputs.append(run(f"search cells.npz q.npy {flags}"))
+        by_id = run(f"search named.npz q.npy --rerank reversed.parquet {flags}")
+        outputs.append((run(f"search cells.npz q.npy {flags}"), by_id))
         found = run(f"search index.npz q.npy --rerank a.npy --rerank b.npy {flags}")
         scores = run(f"evaluate model.npz --base a.npy --base b.npy --queries q.npy {flags}")
         outputs.append((np.load("codes.npy").tolist(), found, scores))

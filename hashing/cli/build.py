@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import hashing
+from hashing.cli.change import save_in_turn
 from hashing.cli.options import (
     IdsPath,
     IndexOutput,
@@ -60,7 +61,7 @@ def build(
             n_jobs=running.jobs,
             progress=progress,
         )
-    built.save(output)
+    save_in_turn(built, output)
     tell(
         f"Indexed {len(built):,} vectors ({distance}) at {built.n_bytes} bytes each in "
         f"{built.n_cells:,} cells in {perf_counter() - began:.1f} s; wrote {output}"
@@ -92,5 +93,5 @@ def index(
     names = vectors.ids_or(ids)
     with connected(running) as client, bars() as progress:
         built.add(rows_for(client, vectors), names, progress=progress)
-    built.save(output)
+    save_in_turn(built, output)
     tell(f"Indexed {len(built):,} vectors for {ranking.value} ranking in {output}")

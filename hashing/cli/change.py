@@ -1,9 +1,9 @@
 """`hashing add` and `hashing remove`, which change an index file."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,14 +11,27 @@ import hashing
 from hashing.cli.options import IdsPath, IndexPath, Reading, Running, VectorPaths
 from hashing.cli.terminal import bars, tell
 
+if TYPE_CHECKING:
+    from hashing.io.storage.archive import Location
+
+
+def _turn(path: Path) -> AbstractContextManager["Location"]:
+    from hashing.io.storage.lock import changing
+
+    return changing(path, lambda: tell(f"Waiting for another command that is changing {path}"))
+
+
+def save_in_turn(saved: "hashing.BinaryIndex | hashing.models.HashingModel", path: Path) -> None:
+    """A command that is changing an earlier file there would write over this one."""
+    with _turn(path) if path.is_file() else nullcontext():
+        saved.save(path)
+
 
 @contextmanager
 def _saved_back(path: Path) -> Iterator["hashing.BinaryIndex"]:
-    from hashing.io.storage.lock import changing
-
     hashing.io.check_output(path)
-    with changing(path, lambda: tell(f"Waiting for another command that is changing {path}")):
-        index = hashing.BinaryIndex.load(path)  # not mapped, or damage would get a new checksum
+    with _turn(path) as file:
+        index = hashing.BinaryIndex.load(file)
         yield index
         index.save(path)
 

@@ -150,6 +150,7 @@ def evaluate(
     from hashing import BinaryIndex, evaluation
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
+    from hashing.cli.originals import in_order_added, rows_by_id
     from hashing.evaluation.plots import check_plot_path
     from hashing.evaluation.report import live_rows
     from hashing.index.opening import read_saved
@@ -167,6 +168,7 @@ def evaluate(
     if isinstance(saved, BinaryIndex) and database.ids is None and len(saved) == len(database.rows):
         database = replace(database, ids=saved.ids)
     model = _to_score(saved, len(database.rows), ranking is not None or residual_weight is not None)
+    matched = rows_by_id(model, database) if isinstance(model, BinaryIndex) else None
     n_database = len(model if isinstance(model, BinaryIndex) else database.rows)
     k = max(1, min(k, n_database))
     setting = _setting(model, ranking)
@@ -177,7 +179,11 @@ def evaluate(
     if max_queries is not None:
         asked, truth = asked.window(slice(0, max_queries)), truth and truth.first(max_queries)
     with connected(running) as client, bars() as progress:
-        rows = rows_for(client, database)
+        rows, originals = rows_for(client, database), database.rows
+        if isinstance(model, BinaryIndex) and matched is not None:
+            order, truth = in_order_added(model, matched), truth and truth.renumbered(matched)
+            originals = originals.subset(order)
+            rows = originals if client is None else rows[order]
         common: dict[str, Any] = {"n_jobs": running.jobs, "progress": progress}
         if truth is None:
             searched = live_rows(model, rows) if isinstance(model, BinaryIndex) else rows
@@ -192,7 +198,7 @@ def evaluate(
         if isinstance(model, BinaryIndex) and model.n_cells is not None:
             model.n_jobs = running.jobs
             probes = evaluation.probe_curve(
-                model, asked, truth, k, rerank=database.rows, shortlist=shortlist, progress=progress
+                model, asked, truth, k, rerank=originals, shortlist=shortlist, progress=progress
             )
     setting.update(n_database=n_database, n_queries=len(asked))
     if as_json:

@@ -117,8 +117,14 @@ def as_ids_of(index: "hashing.BinaryIndex", texts: Iterable[str]) -> np.ndarray:
     ids = np.array(list(texts), object)
     if index.id_kind == "text":
         return ids
-    for text in ids:
-        if not _INTEGER.fullmatch(text):
-            held = "integer ids" if index.id_kind == "integer" else "no ids, only row numbers"
-            raise ValueError(f"the index has {held}, but {text!r} is not an integer")
-    return np.array([int(text) for text in ids], object)
+    numbers = list(map(as_integer, ids))
+    if None in numbers:
+        held = "integer ids" if index.id_kind == "integer" else "no ids, only row numbers"
+        raise ValueError(
+            f"the index has {held}, but {ids[numbers.index(None)]!r} is not an integer"
+        )
+    return np.array(numbers, object)
+
+
+def as_integer(text: str) -> int | None:
+    return int(text) if _INTEGER.fullmatch(text) else None

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
 from functools import partial
@@ -16,7 +16,7 @@ from hashing.cli.terminal import bars, note_ignored
 from hashing.runtime.progress import Progress
 from hashing.runtime.spans import spans
 
-_BATCH_QUERIES = 1024
+_BATCH_QUERIES, _CHECKED_QUERIES = 1024, 4
 _VERIFIED_BYTES = 2**26  # the checksums of a file this small take no time to speak of
 
 
@@ -56,7 +56,8 @@ def search(
         Path | None, typer.Option(metavar="IDS", help="Search only these ids, one a line.")
     ] = None,
     rerank: Annotated[
-        list[Path] | None, typer.Option(help="The indexed vectors, for exact re-ranking.")
+        list[Path] | None,
+        typer.Option(help="The indexed vectors, by id or in order, to re-rank by."),
     ] = None,
     rerank_key: Annotated[str | None, typer.Option(help="As --key, for those vectors.")] = None,
     shortlist: Annotated[
@@ -74,9 +75,9 @@ def search(
     from hashing import BinaryIndex
     from hashing.cli.cluster import connected
     from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file
+    from hashing.cli.originals import in_order_added, rows_by_id
     from hashing.index.distributed import answers_from_workers
     from hashing.io import check_output, check_results_path, write_results
-    from hashing.io.storage.archive import verify_checksums
 
     form = output_format.value if output_format else None
     if output is not None:
@@ -90,15 +91,19 @@ def search(
     note_ignored("-k", k != 10, "a search without --radius", radius is None)
     loaded = BinaryIndex.load(index_path, mmap=True)
     if index_path.stat().st_size <= _VERIFIED_BYTES:
-        verify_checksums(index_path)
+        loaded.verify()
     allowed = allow and as_ids_of(loaded, read_id_file(allow, reading.encoding))
     options = {"n_probe": probe, "allow": allowed, "shortlist": shortlist}
     loaded.n_jobs, schema = running.jobs, loaded.ranker.schema
-    asked, originals = open_vectors(paths, reading, "test", schema), None
+    asked, exact, order = open_vectors(paths, reading, "test", schema), None, None
+    files: Sequence[Any] = ()
     if rerank:
         originals = open_vectors(
             rerank, replace(reading, key=rerank_key), schema=asked.schema, key_flag="--rerank-key"
         )
+        files, exact = originals.files, originals.rows
+        if (rows := rows_by_id(loaded, originals)) is not None:
+            exact = exact.subset(order := in_order_added(loaded, rows))
     asked.rows.check_finite()  # before any result is printed
     answer, batches = partial(_answer, k, radius, options), spans(len(asked.rows), _BATCH_QUERIES)
     with (
@@ -106,9 +111,11 @@ def search(
         bars(output is not None or not sys.stdout.isatty()) as progress,
     ):
         if client is None:
-            exact = originals and originals.rows
             answers: Any = (answer(loaded, asked.rows.window(span), exact) for span in batches)
         else:
-            files = originals.files if originals else ()
-            answers = answers_from_workers(client, answer, index_path, asked.files, files, batches)
+            if exact is not None:  # a worker's warning of wrong vectors would go unseen
+                answer(loaded, asked.rows.window(slice(_CHECKED_QUERIES)), exact)
+            answers = answers_from_workers(
+                client, answer, index_path, asked.files, files, batches, order
+            )
         write_results(output or sys.stdout, _labelled(answers, batches, asked.ids, progress), form)

@@ -12,6 +12,7 @@ from typing import Any
 
 import typer
 
+from hashing.runtime.interrupts import keeping_interrupts
 from hashing.runtime.progress import Progress, progress_bars, silent
 
 
@@ -68,7 +69,7 @@ def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def guarded(**values: Any) -> None:
         try:
-            with warnings.catch_warnings():
+            with keeping_interrupts(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: note(message)
                 command(**values)
             sys.stdout.flush()

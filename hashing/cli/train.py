@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import hashing
+from hashing.cli.change import save_in_turn
 from hashing.cli.options import MetricOption, Reading, Running, VectorPaths, explained
 from hashing.cli.terminal import bars, note_ignored, tell
 
@@ -108,7 +109,7 @@ def train(
     began = perf_counter()
     with connected(running) as client, bars() as progress:
         model.fit(rows_for(client, vectors), progress=progress, checkpoint=checkpoint, **given)
-    model.set_feature_names(vectors.rows.feature_names).save(output)
+    save_in_turn(model.set_feature_names(vectors.rows.feature_names), output)
     n_rows, width = vectors.rows.shape
     tell(
         f"Trained {bits} bits ({method.value}{', refined' if refine else ''}, {distance}) on "

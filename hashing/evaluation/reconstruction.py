@@ -8,6 +8,7 @@ import numpy as np
 
 from hashing.codec.blockwise import map_blocks
 from hashing.index.columns.column import Stored, joined
+from hashing.index.matching import look_foreign, warn_of_foreign
 from hashing.index.rankers.models import HammingRanker
 from hashing.index.rankers.ranker import Ranker
 from hashing.index.storage.coders import Model, codec_of
@@ -89,18 +90,18 @@ def measure_stored(
 
 
 def check_same_rows(ranker: Ranker[Stored], stored: Stored, rows: Rows) -> None:
-    """Refuse vectors that the stored codes plainly do not stand for."""
+    """Refuse vectors that the stored codes say nothing of, and warn of others that are wrong."""
     if len(rows) == 0:
         raise ValueError("there are no rows to evaluate")
     chosen = np.unique(np.linspace(0, len(rows) - 1, _CHECKED_ROWS).astype(np.int64))
-    sample = ranker.standardiser.read(take_rows(rows, chosen), slice(0, len(chosen)))
-    held, fresh = (
-        ErrorSums.of(sample, ranker.decode(codes))
-        for codes in (stored.take(chosen), ranker.code(sample))
-    )
+    given, decoded = take_rows(rows, chosen), ranker.decode(stored.take(chosen))
+    sample = ranker.standardiser.read(given, slice(0, len(chosen)))
+    held, fresh = (ErrorSums.of(sample, x) for x in (decoded, ranker.decode(ranker.code(sample))))
     # Earlier releases chose other codes for decoder ranking, so equality would ask too much.
     if held.squared_error > 1.1 * fresh.squared_error and held.relative_error() > 0.5:
         raise ValueError("base must hold the vectors of the index, in the order added")
+    if look_foreign(ranker, given.read(slice(None)), decoded):
+        warn_of_foreign("base")
 
 
 def reconstruction_error(model: Model, X: Vectors, *, relative: bool = False) -> float:

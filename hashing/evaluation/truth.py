@@ -56,19 +56,26 @@ class GroundTruth:
             raise ValueError(
                 f"the ground truth is for {self.n_database} database rows, but there are {n_added}"
             )
-        places = np.full(n_added, -1)
+        return self.renumbered(rows)
+
+    def renumbered(self, rows: np.ndarray) -> "GroundTruth":
+        """For a database of these rows alone, in this order."""
+        places = np.full(self.n_database, -1)
         places[rows] = np.arange(len(rows))
 
-        def renumbered(answers: Relevant) -> Relevant:
+        def moved(answers: Relevant) -> Relevant:
             sure, tied = (places[each][places[each] >= 0] for each in (answers.sure, answers.tied))
             kept = Relevant(sure, tied, min(answers.slots, len(tied)))
             # A class may lose members, but a list of neighbours would need the next nearest.
             if kept.size < (1 if self.nearest is None else answers.size):
-                raise ValueError("the ground truth names removed rows; find it among those left")
+                raise ValueError(
+                    "the ground truth names removed rows, or others that the index lacks; find it "
+                    "among those left"
+                )
             return kept
 
-        nearest = self.nearest and [renumbered(each) for each in self.nearest]
-        return GroundTruth(len(rows), [renumbered(each) for each in self.relevant], nearest)
+        nearest = self.nearest and [moved(each) for each in self.nearest]
+        return GroundTruth(len(rows), [moved(each) for each in self.relevant], nearest)
 
     @classmethod
     def from_ids(cls, ids: Any, n_database: int, k: int | None = None) -> "GroundTruth":

@@ -13,6 +13,7 @@ from hashing.index.columns.column import Codes
 from hashing.index.contents.contents import Contents
 from hashing.index.contents.segment import coded
 from hashing.index.given_ids import GivenIds, check_ids
+from hashing.index.matching import RerankCheck
 from hashing.index.rankers.ranker import Wish
 from hashing.index.searching import Search, plain_nearest, wrong_count
 from hashing.index.storage import coders
@@ -79,7 +80,8 @@ class BinaryIndex(PickledByName):
         self.origin = model if isinstance(model, CellCodec) else coders.check_model(model)
         self.ranker = coders.ranker_of(self.origin, ranking, residual_weight)
         self._contents = Contents.empty(self.ranker)
-        self._lock = Lock()
+        self._lock, self._rerank_check = Lock(), RerankCheck()
+        self._mapped: list[np.ndarray] = []  # rows may since have been copied out of them
 
     def __len__(self) -> int:
         """The rows that are left."""
@@ -206,7 +208,8 @@ class BinaryIndex(PickledByName):
         rerank : array-like of shape (n_added, d), optional
             The vectors in the order added, removed ones too, by whose exact distance a shortlist
             is ordered. Only the shortlisted rows are read, so a memory map, an h5py data set or a
-            dask.array will do.
+            dask.array will do. A few are tested against their codes, with a warning if they are
+            plainly not the indexed ones.
         shortlist : int, optional
             The length of that list; ten times k by default. Without `rerank`, how many rows the
             first layer of long codes passes to the later ones; by default enough to lose almost
@@ -242,7 +245,7 @@ class BinaryIndex(PickledByName):
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
             raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
         length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
-        return search.reranked(wish._replace(shortlist=None), vectors, length)
+        return search.reranked(wish._replace(shortlist=None), vectors, length, self._rerank_check)
 
     def radius_search(
         self, Q: Vectors, radius: int, *, allow: GivenIds | None = None
@@ -261,18 +264,24 @@ class BinaryIndex(PickledByName):
             raise IndexError(f"row {numbers[~is_live][0]} has been removed")
         return vectors if is_live.all() else vectors[is_live]
 
+    def verify(self) -> "Self":
+        """Test the checksums of a mapped file, which reads it all. Damage raises a FormatError."""
+        for array in self._mapped:
+            archive.verify_mapped(array)
+        return self
+
     def save(self, path: str | Path) -> None:
         """Write the model, codes and ids to one .npz file, atomically."""
-        header, arrays = describe_rows(self._tidied().compacted())
+        header, arrays = describe_rows(self.verify()._tidied().compacted())
         own_header, own_arrays = coders.describe_coder(self.origin)
         archive.write_archive(path, "index", header | own_header, arrays | own_arrays)
 
     @classmethod
-    def load(cls, path: str | Path, *, mmap: bool = False) -> "Self":
+    def load(cls, path: archive.Location, *, mmap: bool = False) -> "Self":
         """Read a file written by `save`. A damaged or newer one raises a FormatError.
 
         With `mmap`, codes and ids stay in the file until a search reads them, and processes share
-        their pages. Their checksums are then not tested.
+        their pages. Only `verify`, saving and pickling then test their checksums.
         """
         with archive.read_archive(path, "index", mapped=MAPPED if mmap else ()) as (header, arrays):
             return cls.restore(header, arrays)
@@ -299,11 +308,12 @@ class BinaryIndex(PickledByName):
         weight = header["residual_weight"]
         BinaryIndex.__init__(self, coder, header["ranking"], residual_weight=weight)
         self._contents = restore_rows(self.ranker, header, arrays)
+        self._mapped = list(filter(archive.is_mapped, arrays.values()))
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("ranker", "model", "_contents", "_lock")
+        rebuilt = ("ranker", "model", "_contents", "_lock", "_rerank_check", "_mapped")
         attributes = {name: value for name, value in vars(self).items() if name not in rebuilt}
-        header, arrays = describe_rows(self._tidied().compacted())
+        header, arrays = describe_rows(self.verify()._tidied().compacted())
         return {**archive.pickle_state(header, arrays), "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

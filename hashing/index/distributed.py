@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
 from hashing.index.binary_index import BinaryIndex
 from hashing.index.remote_files import RemoteFile, opened
 from hashing.io.parts import Part
@@ -19,10 +21,16 @@ Asking = Callable[[BinaryIndex, Collection, Collection | None], Answer]
 
 
 def _answer(
-    ask: Asking[Answer], index: BinaryIndex, files: tuple[list[RemoteFile], ...], batch: slice
+    ask: Asking[Answer],
+    index: BinaryIndex,
+    files: tuple[list[RemoteFile], ...],
+    batch: slice,
+    order: np.ndarray | None,
 ) -> Answer:
     index.n_jobs, (queries, originals) = 1, files  # dask supplies the threads
-    return ask(index, opened(queries).window(batch), opened(originals) if originals else None)
+    exact = opened(originals) if originals else None
+    ordered = exact if exact is None or order is None else exact.subset(order)
+    return ask(index, opened(queries).window(batch), ordered)
 
 
 def answers_from_workers(
@@ -32,8 +40,9 @@ def answers_from_workers(
     queries: Sequence[Part],
     originals: Sequence[Part],
     batches: list[slice],
+    order: np.ndarray | None = None,
 ) -> Iterator[Answer]:
-    """One for each batch of the queries, in order."""
+    """One for each batch of the queries, in order. `order` picks rows of the originals."""
     threads, location = client.nthreads(), str(path.resolve())
     copies = [
         client.submit(
@@ -42,8 +51,12 @@ def answers_from_workers(
         for w in threads
     ]
     files = list(map(RemoteFile, queries)), list(map(RemoteFile, originals))
+    shared = None if order is None else client.scatter(order, broadcast=True)
     for group in spans(len(batches), 2 * sum(threads.values())):
         turns = enumerate(batches[group])
         yield from client.gather(
-            [client.submit(_answer, ask, copies[i % len(copies)], files, own) for i, own in turns]
+            [
+                client.submit(_answer, ask, copies[i % len(copies)], files, own, shared)
+                for i, own in turns
+            ]
         )

@@ -7,15 +7,17 @@ import numpy as np
 
 from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
+from hashing.index.matching import RerankCheck
 from hashing.index.rankers.models import HammingRanker
 from hashing.index.rankers.ranker import Wish
 from hashing.rows import Collection, Vectors
 from hashing.rows.chunked import blank_rows
+from hashing.rows.on_demand import OnDemand
 from hashing.runtime.spans import spans
 from hashing.search.exact.rerank import rerank
 from hashing.search.topk import Neighbors, merge, stack
 
-_QUERY_VALUES = 2**24  # held at once
+_QUERY_VALUES, _FETCHED_VALUES = 2**24, 2**26  # held at once
 _FEW_QUERIES = 8
 
 
@@ -35,14 +37,33 @@ class Search:
         distances, numbers = self._numbered(wish)
         return distances, self._ids_of(numbers)
 
-    def reranked(self, wish: Wish, vectors: Collection, length: int) -> Neighbors:
+    def reranked(
+        self, wish: Wish, vectors: Collection, length: int, check: RerankCheck
+    ) -> Neighbors:
         """Exact distances and ids, for the best of a shortlist of that `length`."""
         standardiser = self.contents.generations[0].ranker.standardiser
         asked = self.queries.read(slice(None), check=False)
         _, shortlist = self._numbered(wish._replace(k=length))
-        distances, numbers = rerank(
-            vectors, asked, shortlist, wish.k, standardiser.metric, standardiser.scale, wish.n_jobs
-        )
+        ranking = (wish.k, standardiser.metric, standardiser.scale, wish.n_jobs)
+        if not (isinstance(vectors, OnDemand) and shortlist.size):
+            distances, numbers = rerank(vectors, asked, shortlist, *ranking)
+            check(self.contents, vectors, shortlist, vectors.read)
+            return distances, self._ids_of(numbers)
+
+        def of_group(group: slice) -> Neighbors:  # each read is dear, and must be sorted
+            wanted, own = np.unique(shortlist[group], return_inverse=True)
+            held, own = Collection([vectors.read(wanted)]), own.reshape(shortlist[group].shape)
+            distances, places = rerank(held, asked[group], own, *ranking)
+            check(
+                self.contents,
+                vectors,
+                shortlist[group],
+                lambda n: held.read(wanted.searchsorted(n)),
+            )
+            return distances, wanted[places]
+
+        groups = spans(len(asked), _FETCHED_VALUES // (shortlist.shape[1] * vectors.shape[1]))
+        distances, numbers = stack(list(map(of_group, groups)))
         return distances, self._ids_of(numbers)
 
     def within(self, radius: int, n_jobs: int | None) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -38,6 +38,8 @@ def refusals_naming(path: PathLike) -> Iterator[None]:
     except ContentError as error:
         kind = EmptyFileError if isinstance(error, NoRowsError) else FormatError
         raise kind(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError as error:
+        raise MemoryError(f"{os.fspath(path)} is too large to read. {error}".strip()) from None
 
 
 @contextmanager

@@ -55,11 +55,13 @@ class PartReader:
 
     def stream(self, paths: Sequence[Path]) -> Iterator[OpenPart]:
         """Each file in turn, whose blocks must be used before the next."""
+        seen: dict[Path, Path] = {}
         for path in paths:
-            if path.is_dir():
-                yield from self._stream_folder(path)
-            else:
-                yield self._open(path)
+            for each in self._stream_folder(path) if path.is_dir() else [self._open(path)]:
+                if (real := each.part.path.resolve()) in seen:
+                    self.warn(f"{each.part.path} is {seen[real]} again, so its rows come twice")
+                seen[real] = each.part.path
+                yield each
 
     def read(self, paths: Sequence[Path]) -> list[tuple[Part, Table]]:
         """Each file whole. What cannot be mapped goes to one temporary file once it is large."""
@@ -77,7 +79,8 @@ class PartReader:
         return found
 
     def _stream_folder(self, folder: Path) -> Iterator[OpenPart]:
-        (shards, skipped), read = list_shards(folder, self.options.selector.defaults), []
+        shards, skipped, spare = list_shards(folder, self.options.selector.defaults, self.warn)
+        read = []
         for shard in shards:
             try:
                 part = self._open(shard)
@@ -86,8 +89,10 @@ class PartReader:
                 continue
             read.append(shard)
             yield part
-        names, others = ([p.relative_to(folder) for p in paths] for paths in (read, skipped))
-        passed_over = f"; skipped as empty or not data: {listing(others, 8)}" if others else ""
+        names, passed_over = [path.relative_to(folder) for path in read], ""
+        for why, paths in (("empty or not data", skipped), ("repeated or of another split", spare)):
+            shown = listing((path.relative_to(folder) for path in paths), 8)
+            passed_over += f"; skipped as {why}: {shown}" * bool(paths)
         if not read:
             raise FormatError(f"{folder}: the folder has no file with vectors{passed_over}")
         shown = listing(names if len(names) <= 12 else [*names[:10], "…", names[-1]])

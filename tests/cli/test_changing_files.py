@@ -1,11 +1,13 @@
 """`add`, `remove`, and the options of `search` for a running index."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -71,6 +73,53 @@ def test_commands_that_overlap_lose_no_change(model, digits):
         BinaryIndex.load("index.npz").remove(8).save("index.npz")
     assert all(each.communicate() and each.returncode == 0 for each in runs)
     assert BinaryIndex.load("index.npz").row_numbers.tolist() == [*range(7), *range(9, 406)]
+
+
+@pytest.mark.parametrize("command", ["build more.npy", "index model.npz more.npy"])
+def test_a_new_index_waits_for_a_change_to_the_old(model, digits, command):
+    model.save("model.npz")
+    (old := BinaryIndex(model).add(digits[0][:400])).save("index.npz")
+    with lock.changing("index.npz", print):
+        arguments = [sys.executable, "-m", "hashing", *command.split(), "-o", "index.npz"]
+        building = subprocess.Popen(arguments, stderr=-1, text=True)
+        assert "Waiting" in building.stderr.readline()
+        old.save("index.npz")
+    assert building.communicate() and len(BinaryIndex.load("index.npz")) == 3
+
+
+def test_a_locked_file_is_opened_once(model, digits, monkeypatch):
+    BinaryIndex(model).add(digits[0][:9]).save("index.npz")
+    opened, real = [], open
+    monkeypatch.setattr(
+        "builtins.open", lambda p, *a, **k: opened.append(str(p)) or real(p, *a, **k)
+    )
+    run("remove index.npz 1")
+    assert opened.count("index.npz") == 1
+
+
+@pytest.mark.parametrize("name", [int, "d{}".format, lambda n: n // 2 if n < 20 else n])
+def test_vectors_are_matched_by_id(digits, name):
+    ids = [name(n) for n in range(500)]
+    table = pd.DataFrame({"id": ids, "v": digits[0][:500].tolist(), "label": np.arange(500) % 7})
+    build_index(digits[0][:400], 8, ids=ids[:400]).remove(ids[30]).save("index.npz")
+    mixed = pd.concat([table[20:].drop(30).sample(frac=1, random_state=0), table[:20]])
+    np.save("classes", np.arange(len(digits[1])) % 7)
+    outputs = []
+    for rows in (table[:400], mixed):
+        rows.to_parquet("t.parquet", index=False)
+        np.save("labels", rows["label"])
+        outputs.append(run("search index.npz q.npy --rerank t.parquet").stdout)
+        command = "evaluate index.npz --base t.parquet --queries q.npy -k 5 --json"
+        for more in ("", " --base-labels labels.npy --query-labels classes.npy"):
+            report = json.loads(run(command + more).stdout)
+            outputs += [report["recall"], report["probes"][0]["reranked_recall"]]
+    assert outputs[:5] == outputs[5:]
+    for rows, message in (
+        (mixed.drop(77), "lacks ids.*77"),
+        (mixed.iloc[[*range(499), 499 - 1]], "is on"),
+    ):
+        rows.to_parquet("t.parquet", index=False)
+        assert re.search(message, run("search index.npz q.npy --rerank t.parquet", 1).stderr)
 
 
 def test_without_locks_an_overlap_is_refused(model, digits, monkeypatch):

@@ -4,13 +4,13 @@ import mmap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from hashing.io.errors import library_errors
+from hashing.io.errors import ContentError, library_errors
 from hashing.io.source import Source
 from hashing.io.tables.arrow_records import ArrowRecords
 from hashing.runtime.optional import require
 
 if TYPE_CHECKING:
-    from pyarrow import RecordBatch, Schema
+    from pyarrow import BufferReader, RecordBatch, Schema
 
 
 def open_arrow(source: Source) -> ArrowRecords:
@@ -38,5 +38,20 @@ def open_arrow(source: Source) -> ArrowRecords:
                     content.madvise(mmap.MADV_DONTNEED)
 
     with library_errors("Arrow"):
+        if not source.head.startswith((b"FEA1", b"ARROW1")):
+            _check_end(source, arrow.BufferReader(arrow.py_buffer(content)))
         schema = stored()[0]
     return ArrowRecords("Arrow", schema, batches, lambda: sum(map(len, stored()[1])))
+
+
+def _check_end(source: Source, data: "BufferReader") -> None:
+    """A stream may end without its marker, and Arrow reads no further than the first."""
+    from pyarrow import ipc
+
+    last = 0
+    for _ in ipc.MessageReader.open_stream(data):
+        last = data.tell()
+    if data.tell() == last:
+        source.warn("the stream has no end marker, so it may be truncated and lack rows")
+    elif any(data.read(64)):
+        raise ContentError("more follows the end of the stream; keep each in a file of its own")

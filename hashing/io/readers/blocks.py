@@ -17,27 +17,28 @@ STREAMED_FORMATS = (*TABLE_FORMATS, "word2vec")
 
 
 @contextmanager
-def _records(source: Source, options: ReadOptions) -> Iterator[Records]:
+def _records(source: Source, options: ReadOptions) -> Iterator[tuple[Records, ReadOptions]]:
     """Only the reader that is needed is imported, which a short command feels."""
     if source.format == "text":
         from hashing.io.text.reader import TextRecords
 
         with open_lines(source, options.text.encoding) as lines:
-            yield TextRecords(source, lines, options.text)
+            yield TextRecords(source, lines, options.text), options
     elif source.format == "json":
         from hashing.io.readers.json_records import JsonRecords
 
         with open_text(source, options.text.encoding) as text:
-            yield JsonRecords(text, options.selector, source.warn)
+            parsed = JsonRecords(text, options, source.warn)
+            yield parsed, parsed.options
     elif source.format == "parquet":
         from hashing.io.readers.parquet import open_parquet
 
         with open_parquet(source) as records:
-            yield records
+            yield records, options
     else:
         from hashing.io.readers.arrow import open_arrow
 
-        yield open_arrow(source)
+        yield open_arrow(source), options
 
 
 def read_blocks(source: Source, options: ReadOptions) -> Iterator[Table]:
@@ -45,8 +46,8 @@ def read_blocks(source: Source, options: ReadOptions) -> Iterator[Table]:
     if options.text.skip_rows and source.format != "text":
         source.warn(f"{option('skip_rows')} is for text, so no row was skipped")
     if source.format in TABLE_FORMATS:
-        with _records(source, options) as records:
-            yield from read_records(source, records, options)
+        with _records(source, options) as (records, remaining):
+            yield from read_records(source, records, remaining)
         return
     wants_no_ids = options.id_column is False or options.id_column == "none"
     if options.id_column is not None and not wants_no_ids:

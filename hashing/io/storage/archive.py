@@ -10,17 +10,18 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hashing.io.errors import FormatError
+from hashing.io.errors import FormatError, PathLike
 from hashing.io.readers.npy import member_start
 from hashing.io.storage.atomic import atomic_write
+from hashing.runtime.interrupts import keeping_interrupts
 from hashing.runtime.version import __version__
 
 FORMAT_VERSION = 4
@@ -28,6 +29,8 @@ FORMAT_VERSION = 4
 Header = dict[str, Any]
 """The part of a file that is JSON."""
 Arrays = dict[str, np.ndarray]
+Location = PathLike | IO[bytes]
+"""A path, or a binary file that is open."""
 
 _DEFLATE_RATIO = 1040  # the most that deflate can expand
 _ALIGNMENT = 64  # of a member's data in the file, so that it can be mapped
@@ -49,6 +52,11 @@ _DAMAGE = (
 )
 
 
+class _NewZip(zipfile.ZipFile):
+    def __del__(self) -> None:
+        """After Ctrl-C there is nothing to finish, and to try would print an error."""
+
+
 def write_archive(
     path: str | Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
@@ -59,7 +67,7 @@ def write_archive(
         "header": np.frombuffer(text.encode(), np.uint8),
         **arrays,
     }
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with atomic_write(path) as file, _NewZip(file, "w") as archive:
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
             entry.extra = _padding(archive.start_dir + len(entry.filename))
@@ -70,6 +78,25 @@ def write_archive(
 def _padding(offset: int) -> bytes:
     size = 2 + -(offset + _LOCAL_HEADER + _ZIP64_FIELD + 6) % _ALIGNMENT
     return struct.pack("<HHH", _PADDING_FIELD, size, _ALIGNMENT) + bytes(size - 2)
+
+
+class _Mapping(np.memmap):
+    """A member's data, with all that it takes to test its checksum later."""
+
+    entry: zipfile.ZipInfo
+    source: str
+    header_checksum: int
+
+
+def verify_mapped(array: np.ndarray) -> None:
+    """Raise a FormatError if a mapped array has changed since it was written."""
+    mapping = array.base
+    if (
+        isinstance(mapping, _Mapping)
+        and zlib.crc32(array.data, mapping.header_checksum) != mapping.entry.CRC
+    ):
+        name = mapping.entry.filename
+        raise FormatError(f"{mapping.source} is damaged: the checksum of {name} is wrong")
 
 
 def is_mapped(array: np.ndarray) -> bool:
@@ -95,7 +122,11 @@ def _read_member(
         if map_from is not None and not (entry.compress_type or by_column) and 0 not in shape:
             offset = member_start(map_from, entry) + member.tell()
             if offset % dtype.alignment == 0:  # as it is from format 3 on
-                return np.asarray(np.memmap(map_from, dtype, "r", offset, shape))
+                mapping, size = _Mapping(map_from, dtype, "r", offset, shape), member.tell()
+                member.seek(0)
+                mapping.entry, mapping.source = entry, name_of(map_from)
+                mapping.header_checksum = zlib.crc32(member.read(size))
+                return np.asarray(mapping)
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
 
@@ -131,15 +162,21 @@ def _read(file: IO[bytes], path: str | Path, wanted: str, mapped: Collection[str
 
 @contextmanager
 def read_archive(
-    path: str | Path, *kinds: str, mapped: Collection[str] = ()
+    location: Location, *kinds: str, mapped: Collection[str] = ()
 ) -> Iterator[tuple[Header, Arrays]]:
     """Yield the header and arrays of a file of one of `kinds`.
 
     Whatever the block then finds missing or inconsistent is reported as damage to this file.
-    The arrays named in `mapped` stay in the file where they can, with their checksums untested.
+    The arrays named in `mapped` stay in the file where they can, until `verify_mapped` untested.
     """
-    wanted = " or ".join(kinds)
-    with open(path, "rb") as file, damage_reported(path):
+    wanted, path = " or ".join(kinds), name_of(location)
+    is_open = hasattr(location, "read")
+    with (
+        nullcontext(cast(IO[bytes], location))
+        if is_open
+        else open(cast(str, location), "rb") as file,
+        damage_reported(path),
+    ):
         arrays = _read(file, path, wanted, mapped)
         header = json.loads(arrays["header"].tobytes())
         if header["kind"] not in kinds:
@@ -147,18 +184,18 @@ def read_archive(
         yield header, arrays
 
 
-def verify_checksums(path: str | Path) -> None:
-    """Raise a FormatError if any member has changed since it was written."""
-    with open(path, "rb") as file, damage_reported(path), zipfile.ZipFile(file) as archive:
-        if (name := archive.testzip()) is not None:
-            raise ValueError(f"the checksum of {name} is wrong")
+def name_of(location: Location) -> str:
+    """What messages call it."""
+    name = location if isinstance(location, str | os.PathLike) else getattr(location, "name", None)
+    return os.fspath(name) if isinstance(name, str | os.PathLike) else "the file"
 
 
 @contextmanager
 def damage_reported(source: str | Path) -> Iterator[None]:
     """Turn the errors that missing or inconsistent content causes into a FormatError."""
     try:
-        yield
+        with keeping_interrupts():
+            yield
     except FormatError:
         raise
     except KeyError as error:

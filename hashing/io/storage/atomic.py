@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hashing.io.errors import PathLike
+from hashing.runtime.interrupts import keeping_interrupts
 
 _DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 
@@ -59,7 +60,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     name = os.fspath(path)
     check_output(name)
     if is_stream(name):
-        with _errors_naming(name), open(name, "ab") as stream:
+        with keeping_interrupts(), _errors_naming(name), open(name, "ab") as stream:
             yield stream
         return
     target = Path(os.path.realpath(name))
@@ -68,7 +69,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         with _errors_naming(name, always=True):
             unnamed = _open_unnamed(target.parent)
             file = unnamed or scratch.open("xb")
-        with _errors_naming(name), file:
+        with keeping_interrupts(), _errors_naming(name), file:
             _keep_mode(target, scratch if unnamed is None else file.fileno())
             yield file
             with _errors_naming(name, always=True):

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from hashing.io.errors import PathLike
 
@@ -12,10 +13,11 @@ _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @contextmanager
-def changing(path: PathLike, on_wait: Callable[[], object]) -> Iterator[None]:
+def changing(path: PathLike, on_wait: Callable[[], object]) -> Iterator[PathLike | IO[bytes]]:
     """Hold off others who ask for the same file until the block ends. Readers need not ask.
 
     The lock is on the file itself, so it leaves nothing behind, even if the process is killed.
+    Read the file through what this yields: on SMB a lock bars every other descriptor.
     """
     while True:
         with open(path, "r+b") as file:  # NFS locks only what is open for writing
@@ -23,10 +25,10 @@ def changing(path: PathLike, on_wait: Callable[[], object]) -> Iterator[None]:
                 break
             # Whoever went before may have replaced the file that this process waited on.
             if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
-                yield
+                yield file
                 return
     with _marked(Path(os.path.realpath(path) + ".lock")):
-        yield
+        yield path
 
 
 def _lock(descriptor: int, on_wait: Callable[[], object]) -> bool:

@@ -122,6 +122,8 @@ def _field(path: tuple[str, ...], head: "RecordBatch", is_index: bool) -> Field:
         if _is_sparse(path, head):
             return Field(name, False, [str(row) for row in _column(head, path[:-1]).to_pylist()])
         return Field(name, False, typed_lists=Lists(lengths.tolist(), not is_real))
+    if values.null_count == len(values):
+        return Field(name, is_numeric and lengths is None, [""], is_index)
     if types.is_temporal(values.type) or (is_real and lengths is None):
         return Field(name, is_numeric, is_index=is_index)
     cells = [

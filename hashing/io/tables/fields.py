@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hashing.io.text.list_cells import list_lengths
-from hashing.io.text.numbers import is_whole
+from hashing.io.text.numbers import is_missing, is_whole
 from hashing.runtime.forks import cached_property
 
 SAMPLE_ROWS = 200
@@ -20,6 +20,7 @@ class Lists(NamedTuple):
     lengths: Sequence[int]
     are_whole: bool
     are_text: bool = False
+    are_packed: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Field:
     """Whether the format itself says that it names the rows."""
     typed_lists: Lists | None = None
     """If the format has lists of its own, and this is a column of them."""
+    is_aside: bool = False
+    """Whether it speaks of the request that brought the row. It is used only if it is asked for."""
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return bool(self.cells) and all(is_missing(cell[:20]) for cell in self.cells)
 
     @cached_property
     def lists(self) -> Lists | None:

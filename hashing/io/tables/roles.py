@@ -5,18 +5,17 @@ first rows cannot tell, the table is refused, or the doubt is named.
 """
 
 import re
-from base64 import b64decode
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from hashing.io.errors import ContentError, listing, option
 from hashing.io.tables.fields import FEWEST_NUMBERED, Field, column_place
+from hashing.io.tables.keys import names_vectors
 from hashing.io.tables.table import Columns, IdColumn, positions
 from hashing.io.text.decoding import shown_cell
 from hashing.io.text.numbers import counts_up, holds_numbers, is_missing, is_whole, is_word
+from hashing.io.text.packed import may_pack_vectors
 
 ROWS_THAT_SHOW_A_COUNTER = 5
 
@@ -25,11 +24,10 @@ _ROW_NUMBER_NAME = re.compile(r"|unnamed: ?\d+(\.\d+)?|__index_level_\d+__|index
 _ID_NAME = re.compile(
     r"(.*[ _.-])?(id|uuid|guid|uid)|ids|(row|doc)id|identifier|key|name|word|token|sku|isbn|asin"
 )
-_BEST_NAMES = ("id", "_id", "ids", "custom_id")
+_BEST_NAMES = {"custom_id": 0, "id": 1, "_id": 1, "ids": 1}  # in a batch job, "id" is the job's
 _LABEL_NAME = re.compile(r"labels?|class|target")
 _FRACTIONS = re.compile(r"(?:[0-9]\.[0-9]*(?:[eE][+-]?[0-9]+)?[\s,;|'\"]+-?[0-9]{0,9}){3}")
 _SPARSE = re.compile(r"\{[0-9]+: ?-?[0-9]|\([0-9]+, ?\[")  # as pgvector and Spark print one
-_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){5,}(?:[A-Za-z0-9+/]{2,3}={1,2})?")
 
 
 class Roles(NamedTuple):
@@ -66,6 +64,9 @@ def assign_roles(
     names = None if fields[0].name is None else [field.name or "" for field in fields]
     id_candidates = _id_candidates(fields, suspect_ids)
     labels = (i for i, field in enumerate(fields) if is_label_name(field.name or ""))
+    stems = Counter(field.stem for field in fields)
+    unused = {i for i, f in enumerate(fields) if f.name and f.is_empty and stems[f.stem] == 1}
+    unused |= {i for i, field in enumerate(fields) if field.is_aside}
     not_features = {*id_candidates, *labels}
     if id_column is False or (id_column == "none" and "none" not in (names or ())):
         id_candidates, not_features = [], set()
@@ -76,12 +77,14 @@ def assign_roles(
     if columns is not None:
         features = positions(columns, len(fields), names)
     else:
+        not_features |= unused
         features = [i for i, field in enumerate(fields) if field.numeric and i not in not_features]
     left_out = sorted(set(range(len(fields))) - set(features))
     if id_column is None:
         if names is None and fields[0].is_distinct and fields[features[0] if features else 0].lists:
             id_candidates.append(0)  # as in a database's dump
-        id_candidates = [i for i in id_candidates if i not in features and not fields[i].lists]
+        unused.update(features)
+        id_candidates = [i for i in id_candidates if i not in unused and not fields[i].lists]
     ids = next(iter(id_candidates), None)
     shown = tuple(fields[i].name or f"column {i}" for i in left_out)
     if columns is None:
@@ -106,12 +109,13 @@ def _id_candidates(fields: Sequence[Field], by_values: bool) -> list[int]:
         if field.name or i == 0
     ]
     named = [i for i, field in enumerate(fields) if _names_id(field.name or "")]
-    named.sort(key=lambda i: str(fields[i].name).lower() not in _BEST_NAMES)
+    named.sort(key=lambda i: _BEST_NAMES.get(str(fields[i].name).lower(), 2))
     named += [i for i, field in enumerate(fields) if field.is_index and i not in counters]
-    leading = next((i for i in range(len(fields)) if i not in counters), None)
+    leading = next((i for i, f in enumerate(fields) if i not in counters and not f.is_empty), None)
     words = [leading] if leading is not None and not fields[leading].numeric else []
     if words and len(fields[words[0]].cells) > 1 == len(set(fields[words[0]].cells)):
         words = []  # the same text in every row names none
+    words = [i for i in counters if fields[i].cells and not fields[i].numeric] + words
     if not by_values:
         return [*named, *words, *counters]
     odd = _odd_ones_out(fields, [i for i, field in enumerate(fields) if field.numeric])
@@ -185,7 +189,8 @@ def refuse_hidden_vectors(fields: Sequence[Field]) -> None:
     """Refuse columns to be left out whose every cell holds several numbers."""
     for field in fields:
         cells = [] if field.numeric else [cell for cell in field.cells if not is_missing(cell)]
-        if cells and (all(map(_spells_vector, cells)) or all(map(_packs_floats, cells))):
+        is_named = names_vectors(field.name or "") and not is_id_name(field.name or "")
+        if cells and (all(map(_spells_vector, cells)) or may_pack_vectors(cells, is_named)):
             raise ContentError(
                 f"the column {field.name or ''!r} seems to hold vectors, such as "
                 f"{shown_cell(cells[0])}, in a form that is not read; save them as lists of "
@@ -195,16 +200,3 @@ def refuse_hidden_vectors(fields: Sequence[Field]) -> None:
 
 def _spells_vector(cell: str) -> bool:
     return bool(_FRACTIONS.search(cell, 0, 2000) or _SPARSE.match(cell))
-
-
-def _packs_floats(cell: str) -> bool:
-    """Whether base64 decodes to floats of ordinary size, as hashes and images do not."""
-    if len(cell) % 4 or not _BASE64.fullmatch(cell[:4096]):
-        return False
-    data = b64decode(cell[:4096])
-    for dtype in ("<f4", "<f8", "<f2")[: 3 if len(data) >= 128 else 2]:
-        with np.errstate(invalid="ignore"):
-            sizes = np.abs(np.frombuffer(data, dtype, len(data) // np.dtype(dtype).itemsize))
-            if ((sizes == 0) | ((sizes > np.float32(1e-9)) & (sizes < 1e3))).all():
-                return True
-    return False

@@ -9,6 +9,7 @@ import numpy as np
 from hashing.io.errors import ContentError
 from hashing.io.text.decoding import shown_cell
 from hashing.io.text.numbers import is_missing
+from hashing.io.text.packed import unpacked
 
 OPENING = re.compile(
     r"(?:(?:array|tensor)\()?[\[{(][\s\[{]*(?:(?:np|numpy)\.\w+\()?[+-]?(?:\.?[0-9]|nan|inf)"
@@ -50,8 +51,9 @@ def list_lengths(cells: Sequence[str]) -> list[int]:
 class ListReader:
     """Stacks the lists of one column, given as text or as Python lists, into float64 blocks."""
 
-    def __init__(self, column: str) -> None:
+    def __init__(self, column: str, is_packed: bool = False) -> None:
         self._column, self._width, self._n_rows = column, 0, 0
+        self._parse = unpacked if is_packed else _parsed
 
     def read(self, values: Iterable[object], lines: Iterable[int] | None = None) -> np.ndarray:
         """`lines` are where the values stand in a text file."""
@@ -69,7 +71,7 @@ class ListReader:
     def _vector(self, value: object) -> np.ndarray:
         if value is None or (isinstance(value, str) and is_missing(value[:20])):
             raise ValueError("the vector is missing")
-        vector = _parsed(value.strip()) if isinstance(value, str) else np.array(value)
+        vector = self._parse(value.strip()) if isinstance(value, str) else np.array(value)
         if vector.dtype.kind not in "biuf" or vector.ndim != 1:
             raise ValueError(f"{shown_cell(str(value))} is not a list of numbers")
         if not np.isfinite(vector).all():

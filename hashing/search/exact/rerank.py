@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from hashing.rows import Collection, Metric
-from hashing.rows.on_demand import OnDemand
 from hashing.runtime.jit import frozen, kernel
 from hashing.runtime.simd import LINE_BYTES, as_real, prefetch
 from hashing.runtime.spans import spans
@@ -13,7 +12,7 @@ from hashing.runtime.threads import thread_map
 from hashing.search.exact.nearest import exact_unit
 from hashing.search.topk import Neighbors, merge, replace_worst, sort_heaps, stack
 
-_BLOCK_VALUES, _FETCHED_VALUES = 2**20, 2**26
+_BLOCK_VALUES = 2**20
 _AHEAD = 4  # rows that are being fetched while one is measured
 _NARROW = tuple(map(np.dtype, ("float32", "float16", "uint8")))  # their squares fit in float64
 
@@ -87,14 +86,6 @@ def rerank(
 
     Only those rows of `vectors` are read. `scale` is about the data's spread.
     """
-    if isinstance(vectors, OnDemand) and shortlist.size:  # each read is dear, and must be sorted
-        results, per_query = [], shortlist.shape[1] * vectors.shape[1]
-        for group in spans(len(queries), _FETCHED_VALUES // per_query):
-            wanted, own = np.unique(shortlist[group], return_inverse=True)
-            held, own = Collection([vectors.read(wanted)]), own.reshape(shortlist[group].shape)
-            distances, found = rerank(held, queries[group], own, k, metric, scale, n_jobs)
-            results.append((distances, wanted[found]))
-        return stack(results)
     unit, whole = exact_unit(scale), vectors.as_array()
     is_narrow, length = vectors.dtype in _NARROW, shortlist.shape[1]
     is_readable = is_narrow or (vectors.dtype == np.float64 and not metric.changes_rows)

@@ -1,0 +1,93 @@
+"""Whether some vectors are those that an index's codes stand for."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hashing.index.contents.contents import Contents
+from hashing.index.rankers.ranker import Ranker
+from hashing.rows import Collection
+from hashing.runtime.threads import serial_blas
+
+_SHORTLISTS, _ROWS = 6, 8  # that are sampled, and from each
+_QUERIES_BETWEEN = 2**13  # so that the checks take well under a hundredth of the time
+_ROUNDING = 2.0**-7  # of a value; twice that of bfloat16
+_FEW = 1 / 8  # of the sampled rows
+
+Read = Callable[[np.ndarray], np.ndarray]
+
+
+def look_foreign(ranker: Ranker[Any], vectors: np.ndarray, decoded: np.ndarray) -> bool:
+    """Whether many of the user's vectors would get far better codes than the `decoded` ones."""
+    standardiser = ranker.standardiser
+    try:
+        rows = standardiser.read(Collection([vectors]), slice(0, len(vectors)))
+        fresh = ranker.decode(ranker.code(rows)).astype(float)
+    except ValueError:  # too large ever to have been indexed
+        return True
+    held, least = (np.square(rows - each, dtype=float).sum(axis=1) for each in (decoded, fresh))
+    rounding = np.square(_ROUNDING * (rows + standardiser.mean / standardiser.scale)).sum(axis=1)
+    # A coarse code has little more error when it is wrong: twice what it should have explained.
+    allowed = np.minimum(least / 3, np.square(fresh).sum(axis=1) / 2) + rounding
+    is_foreign = (held - least > allowed) & ~standardiser.metric.is_blank(vectors)
+    return bool(is_foreign.mean() > _FEW)
+
+
+def warn_of_foreign(name: str) -> None:
+    warnings.warn(
+        f"the vectors of {name} do not match the index's codes, so results by them are wrong; they "
+        "must be the indexed vectors, from the same model, in the order added",
+        stacklevel=2,
+    )
+
+
+class RerankCheck:
+    """Tests some shortlisted rows when a search brings new vectors, and now and then after that."""
+
+    def __init__(self) -> None:
+        self._passed: dict[object, int] = {}  # the queries that may still go unchecked
+
+    def __call__(
+        self, contents: Contents, vectors: Collection, shortlists: np.ndarray, read: Read
+    ) -> None:
+        """`read` gives shortlisted rows of the vectors, by their numbers."""
+        key = _fingerprint(vectors)
+        if (left := self._passed.get(key, 0) - len(shortlists)) > 0:
+            self._passed[key] = left
+        elif shortlists.size:
+            with serial_blas():
+                is_sound = _are_indexed(contents, shortlists, read)
+            if not is_sound:
+                warn_of_foreign(vectors.names[0])
+            recent = list(self._passed.items())[-8:]
+            self._passed = dict([*recent, (key, _QUERIES_BETWEEN * is_sound)])
+
+
+def _fingerprint(vectors: Collection) -> object:
+    """By content where that is at hand, since arrays change and their addresses are used again."""
+    part = vectors.parts[-1]
+    if not isinstance(part, np.ndarray) or len(part) == 0:
+        return id(part)
+    return len(vectors), part[:: len(part) // 3 + 1, :: part.shape[1] // 16 + 1].tobytes()
+
+
+def _are_indexed(contents: Contents, shortlists: np.ndarray, read: Read) -> bool:
+    """Coding is dear, so it is left to the samples that do not vary as their decoded rows do."""
+    sample = shortlists[:: -(-len(shortlists) // _SHORTLISTS), :: -(-shortlists.shape[1] // _ROWS)]
+    numbers, places = np.unique(sample, return_inverse=True)
+    given, ranker = read(numbers), contents.generations[-1].ranker
+    standardiser, decoded = ranker.standardiser, contents.decoded(numbers)[0]
+    with np.errstate(all="ignore"):
+        theirs, ours = (
+            (each - standardiser.mean) / standardiser.scale
+            for each in (standardiser.metric.prepare_rows(given), decoded)
+        )
+        own, coded = (each[places.reshape(sample.shape)] for each in (theirs, ours))
+        own, coded = (each - each.mean(axis=1, keepdims=True) for each in (own, coded))
+        slopes = (own * coded).sum(axis=2) / np.square(coded).sum(axis=2)
+        is_near = np.square(theirs - ours).sum() < np.square(theirs).sum()
+    return bool(is_near and (abs(slopes - 1) < 0.5).mean() >= 1 - _FEW) or not look_foreign(
+        ranker, given, ours
+    )

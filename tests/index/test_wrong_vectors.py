@@ -1,0 +1,85 @@
+"""Vectors that are not the indexed ones, damage in a mapped file, and Ctrl-C during a save."""
+
+import pickle
+import sys
+import zipfile
+
+import ml_dtypes
+import numpy as np
+import pytest
+
+from hashing import BinaryIndex, build_index
+from hashing.evaluation import evaluate
+from hashing.index import matching
+from hashing.io import FormatError
+
+
+@pytest.fixture(scope="module", params=["euclidean", "cosine", "dot", "hamming", "decoder"])
+def index(request, digits, model):
+    if request.param in ("hamming", "decoder"):
+        return BinaryIndex(model, request.param).add(digits[0])
+    return build_index(digits[0], 80 if request.param == "dot" else 8, request.param)
+
+
+def test_other_vectors_get_a_warning_and_rounded_ones_none(index, digits):
+    X, Q = digits
+    rng = np.random.default_rng(0)
+    for rounded in (np.float16, ml_dtypes.bfloat16):
+        index.search(Q, rerank=(X * (1 + 1e-3 * rng.random(X.shape))).astype(rounded))
+    index.search(Q, rerank=(changing := X.copy()))
+    for wrong in (rng.permutation(X), np.roll(X, 1, axis=0), X[:, ::-1]):
+        changing[:] = wrong
+        for queries in (Q, Q[0]):
+            with pytest.warns(UserWarning, match="rerank do not match the index's codes"):
+                index.search(queries, rerank=changing)
+
+
+def test_right_vectors_are_seldom_tested_again(index, digits, monkeypatch):
+    index.search(digits[1], rerank=digits[0])
+    monkeypatch.setattr(matching, "_are_indexed", None)
+    assert index.search(digits[1], rerank=digits[0].copy())[1].shape == (len(digits[1]), 10)
+
+
+def test_evaluate_notices_a_shift_among_like_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 16)).repeat(50, axis=0) + 0.2 * rng.normal(size=(1000, 16))
+    with pytest.warns(UserWarning, match="base do not match"):
+        evaluate(build_index(X, 8), np.roll(X, 1, axis=0), X[:5], k=5)
+
+
+@pytest.mark.parametrize("member", ["code_blocks", "id_text"])
+def test_damage_in_a_mapped_file_is_never_written_elsewhere(digits, tmp_path, member):
+    X, path = digits[0], tmp_path / "index.npz"
+    build_index(X, 8, ids=[f"id{n}" for n in range(len(X))]).save(path)
+    assert len(BinaryIndex.load(path, mmap=True).verify()) == len(X)
+    content = bytearray(path.read_bytes())
+    content[content.index(np.load(path)[member].tobytes()) + 40] ^= 1
+    path.write_bytes(content)
+    for change in (lambda i: i, lambda i: i.add(X[0], "new"), lambda i: i.without_ids()):
+        index = change(BinaryIndex.load(path, mmap=True))
+        for write in (BinaryIndex.verify, pickle.dumps, lambda i: i.save(tmp_path / "copy.npz")):
+            with pytest.raises(FormatError, match=f"index.npz is damaged.*{member}"):
+                write(index)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_ctrl_c_anywhere_in_a_save(digits, model, tmp_path):
+    index, path, left = BinaryIndex(model).add(digits[0][:9]), tmp_path / "index.npz", [0]
+
+    def interrupt(frame, event, _):
+        if frame.f_code.co_filename == zipfile.__file__ and frame.f_code.co_name != "__del__":
+            left[0] -= 1
+            if left[0] == 0:
+                raise KeyboardInterrupt
+            return interrupt
+        return None
+
+    for step in range(1, 600, 3):
+        left[0] = step
+        sys.settrace(interrupt)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                index.save(path)
+        finally:
+            sys.settrace(None)
+        assert list(tmp_path.iterdir()) == []
