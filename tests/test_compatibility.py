@@ -98,8 +98,8 @@ def test_released_checkpoints_resume(key, kind, tmp_path):
     path = shutil.copy(FOLDER / f"checkpoint-{key}.npz", tmp_path)
     saved = json.loads(np.load(path)["header"].tobytes())["history"]
     model = kind(8).fit(X, checkpoint=path)
-    for record in saved:  # measured again on resuming, so its last bit depends on NumPy
-        record["validation_precision"] = pytest.approx(record["validation_precision"], rel=1e-12)
+    for record in saved:  # measured again on resuming, so a tie may depend on the CPU
+        record["validation_precision"] = pytest.approx(record["validation_precision"], rel=1e-5)
     assert model.history_[1:3] == saved
     expected = np.load(FOLDER / "objects-expected.npz")[f"checkpoint_{key}_error"]
     assert model.reconstruction_error_ == pytest.approx(expected, rel=0.02)

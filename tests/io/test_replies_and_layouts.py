@@ -51,7 +51,8 @@ def test_replies(lines, spell):
     check(lines([openai(*map(spell, X))]))
     check(lines([cohere("r", "any", list(map(spell, X)))]))
     for reply in (lambda i, x: openai(x, id=i), lambda i, x: cohere(i, "any", [x])):
-        assert "id" in check(path := lines(reply(*row) for row in rows)).left_out
+        path = lines(reply(*row) for row in rows)
+        assert "id" in check(path).left_out
         check(path, IDS, id_column="id")
     job = {"status_code": 200, "request_id": "r"}
     check(lines({**job, "body": openai(x)} for _, x in rows))
