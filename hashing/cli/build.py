@@ -38,6 +38,7 @@ def build(
     ] = None,
     ids: IdsPath = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same index.")] = 0,
+    adapt: Annotated[bool, typer.Option(help="Let rows that come later train new codecs.")] = True,
     reading: Reading,
     running: Running,
 ) -> None:
@@ -60,6 +61,7 @@ def build(
             feature_names=vectors.rows.feature_names,
             n_jobs=running.jobs,
             progress=progress,
+            adapt=adapt,
         )
     save_in_turn(built, output)
     tell(

@@ -41,24 +41,40 @@ def add(
     paths: VectorPaths,
     *,
     ids: IdsPath = None,
+    upsert: Annotated[
+        bool, typer.Option("--upsert", help="Replace rows with the same ids.")
+    ] = False,
+    flush: Annotated[bool, typer.Option("--flush", help="Then code the rows that wait.")] = False,
     reading: Reading,
     running: Running,
 ) -> None:
     """Add vectors to an index file."""
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import as_ids_of, open_vectors
+    from hashing.cli.inputs import as_ids_of, open_vectors, schema_of
 
     with _saved_back(index_path) as index:
-        index.n_jobs, first = running.jobs, index.n_added
-        vectors = open_vectors(paths, reading, schema=index.ranker.schema)
+        index.n_jobs, first, n_rows = running.jobs, index.n_added, len(index)
+        n_generations = index.n_generations
+        vectors = open_vectors(paths, reading, schema=schema_of(index))
         names = vectors.ids_or(ids)
+        if upsert and names is None:
+            raise ValueError("--upsert needs ids: a column of them, or --ids")
         if names is not None and index.id_kind == "integer":
             names = as_ids_of(index, names)
         with connected(running) as client, bars() as progress:
-            index.add(rows_for(client, vectors), names, progress=progress)
-    tell(
-        f"Added {index.n_added - first:,} rows from number {first} on; the index has {len(index):,}"
-    )
+            if upsert and names is not None:
+                index.upsert(rows_for(client, vectors), names, progress=progress)
+            else:
+                index.add(rows_for(client, vectors), names, progress=progress)
+            if flush:
+                index.flush(progress=progress)
+        if index.n_generations > n_generations:
+            tell(f"Trained a codec for the new kind of rows; the index has {index.n_generations}")
+    added = index.n_added - first
+    replaced = f", which replaced {n_rows + added - len(index):,}" * upsert
+    waiting = f", of which {index.n_waiting:,} wait as floats" * bool(index.n_waiting)
+    held = f"the index has {len(index):,}{waiting}"
+    tell(f"Added {added:,} rows from number {first} on{replaced}; {held}")
 
 
 def remove(

@@ -42,7 +42,7 @@ def _about_model(model: "SavedModel") -> dict[str, object]:
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def _about_coder(coder: "Coder") -> dict[str, object]:
+def _about_coder(coder: "Coder | None") -> dict[str, object]:
     if isinstance(coder, hashing.codec.CellCodec):
         return {
             "n_cells": len(coder.centres),
@@ -53,6 +53,11 @@ def _about_coder(coder: "Coder") -> dict[str, object]:
             "model_bytes": sum(array.nbytes for array in coder.describe()[1].values()),
         }
     return _about_model(coder) if isinstance(coder, hashing.codec.SavedModel) else {}
+
+
+def _about_growth(index: "hashing.BinaryIndex") -> dict[str, object]:
+    names = ("metric", "n_cells", "adapts", "n_generations", "n_waiting")
+    return {name: getattr(index, name) for name in names}
 
 
 def _about_saved(path: Path) -> dict[str, object]:
@@ -78,6 +83,7 @@ def _about_saved(path: Path) -> dict[str, object]:
             "user_ids": saved.id_kind != "no",
             "bytes_in_memory": saved.nbytes,
             **_about_coder(saved.origin),
+            **({} if saved.n_cells is None else _about_growth(saved)),
         }
 
 

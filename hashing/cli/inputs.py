@@ -107,6 +107,11 @@ def open_vectors(
     return VectorFiles(rows, joined_ids(tables, note), metrics, parts, reading.encoding)
 
 
+def schema_of(index: "hashing.BinaryIndex") -> Schema | None:
+    """None if any vectors will do, since it has never had any."""
+    return index.ranker.schema if index.ranker.schema.width else None
+
+
 def read_id_file(path: Path, encoding: str | None) -> np.ndarray:
     with advising_only(encoding=""):
         return read_ids(path, encoding=encoding)

@@ -74,7 +74,7 @@ def search(
     """Find the nearest rows of an index for each query."""
     from hashing import BinaryIndex
     from hashing.cli.cluster import connected
-    from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file
+    from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file, schema_of
     from hashing.cli.originals import in_order_added, rows_by_id
     from hashing.index.distributed import answers_from_workers
     from hashing.io import check_output, check_results_path, write_results
@@ -94,7 +94,7 @@ def search(
         loaded.verify()
     allowed = allow and as_ids_of(loaded, read_id_file(allow, reading.encoding))
     options = {"n_probe": probe, "allow": allowed, "shortlist": shortlist}
-    loaded.n_jobs, schema = running.jobs, loaded.ranker.schema
+    loaded.n_jobs, schema = running.jobs, schema_of(loaded)
     asked, exact, order = open_vectors(paths, reading, "test", schema), None, None
     files: Sequence[Any] = ()
     if rerank:

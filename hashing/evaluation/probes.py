@@ -44,7 +44,8 @@ def probe_curve(
     if index.n_cells is None:
         raise ValueError("n_probe needs an index with cells, which build_index makes")
     if n_probes is None:
-        n_probes = [*(2**i for i in range((index.n_cells - 1).bit_length())), index.n_cells]
+        most = max(1, index.n_cells)
+        n_probes = [*(2**i for i in range((most - 1).bit_length())), most]
     numbered, asked = index.without_ids(), index.ranker.schema.collection(queries, "queries")
     live = numbered.row_numbers
     answers = truth.among(live, numbered.n_added)

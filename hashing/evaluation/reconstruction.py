@@ -8,6 +8,7 @@ import numpy as np
 
 from hashing.codec.blockwise import map_blocks
 from hashing.index.columns.column import Stored, joined
+from hashing.index.contents.contents import Contents
 from hashing.index.matching import look_foreign, warn_of_foreign
 from hashing.index.rankers.models import HammingRanker
 from hashing.index.rankers.ranker import Ranker
@@ -73,14 +74,14 @@ def encode_and_measure(
     return _combined([part for _, part in parts])
 
 
-def measure_stored(
-    ranker: Ranker[Stored], stored: Stored, rows: Rows, n_jobs: int | None, progress: Progress
+def measure_index(
+    contents: Contents, rows: Rows, n_jobs: int | None, progress: Progress
 ) -> ErrorSums:
-    """The error of an index's own codes for `rows`, which `check_same_rows` has passed."""
+    """The error of an index's own codes for its live rows, in its first generation's units."""
+    ranker, numbers = contents.generations[0].ranker, contents.numbers()
 
     def measure(first_row: int, block: slice, standardised: np.ndarray) -> ErrorSums:
-        own = stored.take(np.arange(block.start, block.stop) + first_row)
-        return ErrorSums.of(standardised, ranker.decode(own))
+        return ErrorSums.of(standardised, _decoded(contents, numbers[first_row:][block]))
 
     sums = []
     for first_row, part in local_parts(rows):
@@ -89,18 +90,27 @@ def measure_stored(
     return reduce(add, sums)
 
 
-def check_same_rows(ranker: Ranker[Stored], stored: Stored, rows: Rows) -> None:
-    """Refuse vectors that the stored codes say nothing of, and warn of others that are wrong."""
+def _decoded(contents: Contents, numbers: np.ndarray) -> np.ndarray:
+    standardiser = contents.generations[0].ranker.standardiser
+    return (contents.decoded(numbers)[0] - standardiser.mean) / standardiser.scale
+
+
+def check_same_rows(contents: Contents, rows: Rows) -> None:
+    """Refuse vectors that the rows' codes say nothing of, and warn of others that are wrong."""
     if len(rows) == 0:
         raise ValueError("there are no rows to evaluate")
     chosen = np.unique(np.linspace(0, len(rows) - 1, _CHECKED_ROWS).astype(np.int64))
-    given, decoded = take_rows(rows, chosen), ranker.decode(stored.take(chosen))
-    sample = ranker.standardiser.read(given, slice(0, len(chosen)))
-    held, fresh = (ErrorSums.of(sample, x) for x in (decoded, ranker.decode(ranker.code(sample))))
+    ranker, given = contents.generations[0].ranker, take_rows(rows, chosen)
+    sample, numbers = (
+        ranker.standardiser.read(given, slice(0, len(chosen))),
+        contents.numbers()[chosen],
+    )
+    held = ErrorSums.of(sample, _decoded(contents, numbers))
+    fresh = ErrorSums.of(sample, ranker.decode(ranker.code(sample)))
     # Earlier releases chose other codes for decoder ranking, so equality would ask too much.
     if held.squared_error > 1.1 * fresh.squared_error and held.relative_error() > 0.5:
         raise ValueError("base must hold the vectors of the index, in the order added")
-    if look_foreign(ranker, given.read(slice(None)), decoded):
+    if look_foreign(contents, numbers, given.read(slice(None))):
         warn_of_foreign("base")
 
 

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from hashing.evaluation.exact import exact_neighbors
 from hashing.evaluation.levels import Levels
 from hashing.evaluation.metrics import effective_bits
-from hashing.evaluation.reconstruction import check_same_rows, encode_and_measure, measure_stored
+from hashing.evaluation.reconstruction import check_same_rows, encode_and_measure, measure_index
 from hashing.evaluation.truth import GroundTruth, Relevant
 from hashing.index import BinaryIndex
-from hashing.index.columns.column import Stored
+from hashing.index.contents.contents import Contents
+from hashing.index.contents.generation import Generation
+from hashing.index.contents.segment import Segment
 from hashing.index.rankers.models import HammingRanker, model_ranker
 from hashing.index.rankers.ranker import Ranker
 from hashing.index.searching import wrong_count
@@ -193,18 +195,27 @@ def evaluate_codes(
 
 
 def _scorer(
-    ranker: Ranker[Stored], stored: Stored, rows: Rows, queries: Collection, n_jobs: int | None
+    contents: Contents, queries: Collection, n_jobs: int | None
 ) -> Callable[[int], np.ndarray]:
     """From a query's number to the score of each row, as a search would rank them."""
-    scorer, prepared = ranker.scorer(stored), ranker.prepare(queries, n_jobs)
-    blanks, blank_queries = (
-        blank_rows(each, ranker.standardiser.metric) for each in (rows, queries)
-    )
+    searched = contents.searched
+    prepared = [each.ranker.prepare(queries, n_jobs) for each in searched]
+    scorers = [each.ranker.scorer(each.segments[0].codes) for each in searched]
+    blank_queries = blank_rows(queries, searched[0].ranker.standardiser.metric)
+    order = np.argsort(np.concatenate([each.numbers() for each in searched]))
+
+    def scores_in(n: int, query: int) -> np.ndarray:
+        ranker, scores = searched[n].ranker, scorers[n](prepared[n][query])
+        blanks = slice(None) if query in blank_queries else searched[n].segments[0].blanks.positions
+        scores[blanks] = ranker.blank_score
+        if len(searched) == 1:
+            return scores
+        whole = ranker.whole_scores(scores[None].astype(float), prepared[n][query, None])
+        return ranker.distances(whole[0])
 
     def scores_of(query: int) -> np.ndarray:
-        scores = scorer(prepared[query])
-        scores[slice(None) if query in blank_queries else blanks] = ranker.blank_score
-        return scores
+        parts = [scores_in(n, query) for n in range(len(searched))]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)[order]
 
     return scores_of
 
@@ -258,21 +269,23 @@ def evaluate(
     rows, asked = ranker.schema.rows(base, "base"), ranker.schema.collection(queries, "queries")
     if isinstance(model, BinaryIndex):
         model = model.without_ids()  # which other threads cannot change
-        stored, rows = model.segment(), live_rows(model, rows)
-        truth = truth and truth.among(model.row_numbers, model.n_added)
-        check_same_rows(ranker, stored, rows)
-        sums = measure_stored(ranker, stored, rows, n_jobs, progress)
+        contents, rows = model._contents.compacted(), live_rows(model, rows)
+        truth, ranker = truth and truth.among(model.row_numbers, model.n_added), model.ranker
+        check_same_rows(contents, rows)
+        sums = measure_index(contents, rows, n_jobs, progress)
     else:
         stored, sums = encode_and_measure(ranker, rows, n_jobs, progress)
+        segment = Segment.of(stored, blank_rows(rows, ranker.standardiser.metric))
+        contents = Contents((Generation(ranker, (segment,)),), len(rows))
     if truth is None:
         metric = ranker.standardiser.metric.name
         truth = exact_neighbors(rows, asked, k, metric, n_jobs=n_jobs, progress=progress)
-    scores_of, shape = _scorer(ranker, stored, rows, asked, n_jobs), (len(asked), len(rows))
-    codes = stored.packed()
-    n_radii = 8 * codes.shape[1] + 1 if isinstance(ranker, HammingRanker) else 0
+    scores_of, shape = _scorer(contents, asked, n_jobs), (len(asked), len(rows))
+    coded = [each.segments[0].codes for each in contents.searched if each.ranker.n_cells != 0]
+    n_radii = 8 * ranker.n_bytes + 1 if isinstance(ranker, HammingRanker) else 0
     return replace(
         _score_ranking(scores_of, shape, truth, k, recall_at, n_jobs, progress, n_radii, radius),
-        effective_bits=effective_bits(codes),
+        effective_bits=effective_bits(np.vstack([c.packed() for c in coded])) if coded else None,
         reconstruction_error=sums.mean_error(ranker.standardiser.scale),
         relative_reconstruction_error=sums.relative_error(),
     )

@@ -1,9 +1,8 @@
 """The index that users hold."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,25 +10,31 @@ from numpy.typing import ArrayLike
 from hashing.codec import CellCodec
 from hashing.index.columns.column import Codes
 from hashing.index.contents.contents import Contents
-from hashing.index.contents.segment import coded
+from hashing.index.fetching import Fetch, Fetched
 from hashing.index.given_ids import GivenIds, check_ids
+from hashing.index.growth.recipe import Recipe
+from hashing.index.growth.writer import Writer
 from hashing.index.matching import RerankCheck
-from hashing.index.rankers.ranker import Wish
+from hashing.index.rankers.cells import CellRanker
+from hashing.index.rankers.ranker import Ranker, Wish
+from hashing.index.rankers.waiting import ExactRanker
 from hashing.index.searching import Search, plain_nearest, wrong_count
 from hashing.index.storage import coders
 from hashing.index.storage.pickles import from_attributes
-from hashing.index.storage.rows import MAPPED, describe_rows, restore_rows
+from hashing.index.storage.rows import MAPPED, describe_rows, restore_rows, waiting_ranker
 from hashing.io.storage import archive
-from hashing.rows import Vectors
-from hashing.rows.on_demand import read_on_demand
+from hashing.rows import Collection, Schema, Vectors, as_collection, as_rows
+from hashing.rows.names import column_names
+from hashing.rows.on_demand import OnDemand, read_on_demand
 from hashing.rows.selection import selected_rows
 from hashing.runtime.arguments import check_integer
-from hashing.runtime.forks import Lock, cached_property
+from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.pickling import PickledByName
 from hashing.runtime.progress import Progress, silent
 from hashing.runtime.threads import thread_count
 from hashing.search.topk import Neighbors
+from hashing.training.data.sampling import RandomState, draw_seed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -42,7 +47,8 @@ _SHORTLIST_FACTOR = 10
 class BinaryIndex(PickledByName):
     """Search over binary codes. Threads may search, add and remove at the same time.
 
-    `build_index` makes one with cells (an IVF index) from vectors. This constructor takes a model.
+    `build_index` makes one with cells (an IVF index) from vectors, and `empty` one that starts with
+    none. Both adapt to the rows that come later. This constructor takes a model, and never trains.
 
     Parameters
     ----------
@@ -62,9 +68,10 @@ class BinaryIndex(PickledByName):
     Attributes
     ----------
     ranker : Ranker
-        Codes and ranks the rows.
-    origin : HashingModel, SavedModel or CellCodec
-        What the ranker was made from; `model` is always an estimator, or None.
+        Codes and ranks the rows of the first generation.
+    origin : HashingModel, SavedModel, CellCodec or None
+        What the ranker was made from, if anything has been trained. `model` is always an
+        estimator, or None.
     """
 
     def __init__(
@@ -75,22 +82,81 @@ class BinaryIndex(PickledByName):
         residual_weight: float = 0.0,
         n_jobs: int | None = None,
     ) -> None:
+        if model is None:
+            raise TypeError("model is None, as is the origin of an index that has not trained yet")
+        checked = model if isinstance(model, CellCodec) else coders.check_model(model)
+        ranker = coders.ranker_of(checked, ranking, residual_weight)
+        self._begin(checked, Writer(Contents.empty(ranker), None), n_jobs)
+
+    @classmethod
+    def empty(
+        cls,
+        n_bytes: int | None = None,
+        metric: str = "euclidean",
+        n_cells: int | None = None,
+        random_state: RandomState = 0,
+        *,
+        n_jobs: int | None = None,
+    ) -> "Self":
+        """An index that learns its width from the first `add`, and trains when it has enough rows.
+
+        The arguments are those of `build_index`. `n_cells` is for each generation.
+        """
+        recipe = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state))
+        ranker, index = ExactRanker(Schema(0), recipe.metric, recipe.n_bytes or 0), cls.__new__(cls)
+        index._begin(None, Writer(Contents.empty(ranker), recipe), n_jobs)
+        return index
+
+    def _begin(self, coder: "coders.Coder | None", writer: Writer, n_jobs: int | None) -> None:
         thread_count(n_jobs, worthwhile=False)
-        self.n_jobs = n_jobs
-        self.origin = model if isinstance(model, CellCodec) else coders.check_model(model)
-        self.ranker = coders.ranker_of(self.origin, ranking, residual_weight)
-        self._contents = Contents.empty(self.ranker)
-        self._lock, self._rerank_check = Lock(), RerankCheck()
+        self.n_jobs, self._writer, self._rerank_check = n_jobs, writer, RerankCheck()
+        self._model = None if isinstance(coder, CellCodec) else coder
         self._mapped: list[np.ndarray] = []  # rows may since have been copied out of them
+
+    @property
+    def _contents(self) -> Contents:
+        return self._writer.contents
 
     def __len__(self) -> int:
         """The rows that are left."""
         return len(self._contents)
 
+    def __contains__(self, id: object) -> bool:
+        """Whether a row has this id, or this number if the index has no ids."""
+        contents = self._contents
+        try:
+            wanted = contents.selection([cast(int, id)], "the id")
+        except ValueError:
+            return False
+        return len(wanted) == 1 and bool(contents.latest(wanted)[0] >= 0)
+
+    def __repr__(self) -> str:
+        width, facts = self._contents.schema.width, [f"{len(self):,} rows"]
+        facts += [f"{width} dimensions", f"{self.n_bytes} bytes a row"] * (width > 0)
+        facts += [self.metric, f"{self.id_kind} ids"]
+        if self.n_cells is None:
+            facts.append(f"{self.ranking} ranking")
+        elif count := self.n_generations:
+            facts.append(f"{self.n_cells:,} cells" + f" in {count} generations" * (count > 1))
+        facts += [f"{self.n_waiting:,} waiting"] * (self.n_waiting > 0)
+        return f"<{type(self).__name__}: {', '.join(facts)}>"
+
+    @property
+    def ranker(self) -> Ranker[Any]:
+        return self._contents.generations[0].ranker
+
+    @property
+    def origin(self) -> "coders.Coder | None":
+        return self._origin_of(self._contents)
+
+    def _origin_of(self, contents: Contents) -> "coders.Coder | None":
+        first = contents.generations[0]
+        return first.codec if isinstance(first.ranker, CellRanker) else self._model
+
     @cached_property
     def model(self) -> "HashingModel | None":
         """A copy of the model, which can change without harm; None for an index with cells."""
-        return None if isinstance(self.origin, CellCodec) else coders.as_estimator(self.origin)
+        return None if self._model is None else coders.as_estimator(self._model)
 
     @property
     def metric(self) -> str:
@@ -98,8 +164,24 @@ class BinaryIndex(PickledByName):
 
     @property
     def n_cells(self) -> int | None:
-        """None for an index without cells."""
-        return self.ranker.n_cells
+        """Of all its generations; None for an index without cells."""
+        counts = [each.ranker.n_cells or 0 for each in self._contents.generations]
+        return None if self.ranker.n_cells is None else sum(counts)
+
+    @property
+    def n_generations(self) -> int:
+        """The codecs that it holds."""
+        contents = self._contents
+        return len(contents.generations) - (contents.waiting is not None)
+
+    @property
+    def n_waiting(self) -> int:
+        """The rows that are held as floats until there is a codec for them."""
+        return 0 if (waiting := self._contents.waiting) is None else waiting.n_live
+
+    @property
+    def adapts(self) -> bool:
+        return self._writer.recipe is not None
 
     @property
     def n_bytes(self) -> int:
@@ -116,8 +198,18 @@ class BinaryIndex(PickledByName):
 
     @property
     def codes(self) -> np.ndarray:
-        """(n, n_bytes) uint8 for the rows that are left, in the order added; read-only."""
-        return frozen(self._tidied().codes())
+        """(n, n_bytes) uint8 for the rows that are left, in the order added; read-only.
+
+        Each is by its own generation's codec. Waiting rows are shown as `origin` would code them;
+        if there is none yet, this flushes.
+        """
+        if self.origin is None and len(self.flush()) == 0:
+            return frozen(np.empty((0, self.n_bytes), np.uint8))
+
+        def by_origin(vectors: np.ndarray) -> np.ndarray:
+            return self.ranker.encode(Collection([vectors]), self.n_jobs, silent).packed()
+
+        return frozen(self._writer.tidied().codes(by_origin))
 
     @property
     def ids(self) -> np.ndarray | None:
@@ -132,8 +224,7 @@ class BinaryIndex(PickledByName):
     @property
     def row_numbers(self) -> np.ndarray:
         """The number of each of those rows. It counts all rows added before it, removed or not."""
-        segments = self._contents.segments
-        return np.concatenate([each.numbers.at(each.live_positions()) for each in segments])
+        return self._contents.numbers()
 
     @property
     def n_added(self) -> int:
@@ -146,14 +237,14 @@ class BinaryIndex(PickledByName):
         return sum(segment.nbytes for segment in self._contents.segments)
 
     def segment(self) -> Codes:
-        """The rows that are left, as the ranker keeps them."""
-        return self._tidied().compacted().segments[0].codes
+        """The first generation's rows that are left, as `ranker` keeps them."""
+        return self._writer.tidied().compacted().segments[0].codes
 
     def without_ids(self) -> "BinaryIndex":
         """An index of the present rows that goes by row numbers. It shares their memory."""
         index = BinaryIndex.__new__(BinaryIndex)
-        vars(index).update(vars(self), _lock=Lock())
-        index._contents = self._tidied().changed(lambda segment: replace(segment, ids=None))
+        contents = self._writer.tidied().changed(lambda segment: replace(segment, ids=None))
+        vars(index).update(vars(self), _writer=Writer(contents, self._writer.recipe))
         return index
 
     def add(
@@ -163,15 +254,31 @@ class BinaryIndex(PickledByName):
 
         `ids` are n integers or strings in the rows' order, or one for one vector. Give them for
         every batch or for none.
+
+        If the index adapts, rows that no codec suits wait as floats, and enough of them train a new
+        generation. Should that fail, its error is raised, and they go on waiting.
         """
-        rows = self.ranker.schema.rows(self.ranker.schema.as_matrix(X, "X"))
-        if len(rows) == 0:
-            return self
-        checked = None if ids is None else check_ids(ids, len(rows))
-        self._contents.check_ids_match(checked)  # before the work, and again under the lock
-        segment = coded(self.ranker, rows, self.n_jobs, progress)
-        with self._lock:
-            self._contents = self._contents.extended(segment, checked)
+        return self._add(X, ids, False, progress)
+
+    def upsert(self, X: Vectors, ids: GivenIds, *, progress: Progress = silent) -> "Self":
+        """`add`, and remove all earlier rows with these ids. Searches see both or neither."""
+        if ids is None:
+            raise ValueError("upsert needs the ids of the rows")
+        return self._add(X, ids, True, progress)
+
+    def _add(self, X: Vectors, ids: GivenIds | None, replaces: bool, progress: Progress) -> "Self":
+        schema = self._contents.schema
+        matrix = schema.as_matrix(X, "X")
+        rows = schema.rows(matrix) if schema.width else as_rows(matrix)
+        if len(rows):
+            checked = None if ids is None else check_ids(ids, len(rows))
+            schema = schema if schema.width else Schema(rows.shape[1], column_names(matrix))
+            self._writer.add(rows, schema, checked, replaces, self.n_jobs, progress)
+        return self
+
+    def flush(self, *, progress: Progress = silent) -> "Self":
+        """Code the rows that wait: by a new generation, or if they are few by the best old one."""
+        self._writer.flush(self.n_jobs, progress)
         return self
 
     def remove(self, ids: GivenIds) -> "Self":
@@ -180,9 +287,19 @@ class BinaryIndex(PickledByName):
         Other rows keep their numbers. An unknown id is a ValueError, and nothing is removed.
         """
         listed = list(ids) if isinstance(ids, Iterator) else ids  # it may itself use this index
-        with self._lock:
-            self._contents = self._contents.without(listed)
+        self._writer.change(lambda contents: contents.without(listed))
         return self
+
+    def get(self, ids: GivenIds) -> np.ndarray:
+        """The decoded vectors of these ids, (n, d) float64; of the last row, if several share one.
+
+        An unknown id is an error that is both a KeyError and a ValueError.
+        """
+        contents = self._contents
+        numbers = contents.latest(wanted := contents.selection(ids, "the list to get"))
+        if (numbers < 0).any():
+            raise contents.unknown(wanted[numbers < 0])
+        return contents.decoded(numbers)[0]
 
     def search(
         self,
@@ -191,7 +308,7 @@ class BinaryIndex(PickledByName):
         *,
         n_probe: int | None = None,
         allow: GivenIds | None = None,
-        rerank: Vectors | None = None,
+        rerank: Vectors | Fetch | None = None,
         shortlist: int | None = None,
     ) -> Neighbors:
         """The k best rows for each query, best first; ties go to the earlier row.
@@ -202,14 +319,15 @@ class BinaryIndex(PickledByName):
         k : int, default 10
         n_probe : int, optional
             For an index with cells, scan only this many of the most promising, and more if they
-            hold too few rows for k or for `rerank`'s shortlist. None scans them all.
+            hold too few rows for k or for `rerank`'s shortlist. None scans them all. With `allow`,
+            as many cells as then hold about as many allowed rows.
         allow : integers or strings, optional
             Search only the rows with these ids, or row numbers. Unknown ones match nothing.
-        rerank : array-like of shape (n_added, d), optional
+        rerank : array-like of shape (n_added, d), or callable, optional
             The vectors in the order added, removed ones too, by whose exact distance a shortlist
             is ordered. Only the shortlisted rows are read, so a memory map, an h5py data set or a
-            dask.array will do. A few are tested against their codes, with a warning if they are
-            plainly not the indexed ones.
+            dask.array will do. Or a function from an array of ids to their vectors. A few are
+            tested against their codes, with a warning if they are plainly not the indexed ones.
         shortlist : int, optional
             The length of that list; ten times k by default. Without `rerank`, how many rows the
             first layer of long codes passes to the later ones; by default enough to lose almost
@@ -240,8 +358,13 @@ class BinaryIndex(PickledByName):
         search = self._search(contents, Q, allow)
         if rerank is None:
             return search.nearest(wish)
-        vectors = read_on_demand(rerank, "rerank", self.ranker.schema.width)
-        self.ranker.schema.check_names(vectors, "rerank")
+        if contents.n_added == 0 and (callable(rerank) or contents.schema.width == 0):
+            return search.nearest(wish)
+        if callable(rerank):
+            vectors: Collection = OnDemand(Fetched(rerank, contents), "rerank")
+        else:
+            vectors = read_on_demand(rerank, "rerank", contents.schema.width)
+        contents.schema.check_names(vectors, "rerank")
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
             raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
         length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
@@ -270,15 +393,15 @@ class BinaryIndex(PickledByName):
             archive.verify_mapped(array)
         return self
 
-    def save(self, path: str | Path) -> None:
-        """Write the model, codes and ids to one .npz file, atomically."""
-        header, arrays = describe_rows(self.verify()._tidied().compacted())
-        own_header, own_arrays = coders.describe_coder(self.origin)
+    def save(self, path: archive.Location) -> None:
+        """Write the codecs, rows and ids as one .npz file, atomically, or to an open file."""
+        origin, header, arrays = self._described()
+        own_header, own_arrays = ({}, {}) if origin is None else coders.describe_coder(origin)
         archive.write_archive(path, "index", header | own_header, arrays | own_arrays)
 
     @classmethod
     def load(cls, path: archive.Location, *, mmap: bool = False) -> "Self":
-        """Read a file written by `save`. A damaged or newer one raises a FormatError.
+        """Read what `save` wrote, by path or open. A damaged or newer file raises a FormatError.
 
         With `mmap`, codes and ids stay in the file until a search reads them, and processes share
         their pages. Only `verify`, saving and pickling then test their checksums.
@@ -290,33 +413,44 @@ class BinaryIndex(PickledByName):
     def restore(cls, header: archive.Header, arrays: archive.Arrays) -> "Self":
         """From the content of such a file."""
         index = cls.__new__(cls)
-        index._restore(coders.restore_coder(header, arrays), header, arrays)
+        coder = None if "waiting" in header else coders.restore_coder(header, arrays)
+        index._restore(coder, header, arrays)
         return index
 
     def _search(self, contents: Contents, Q: Vectors, allow: GivenIds | None) -> Search:
         allowed = None if allow is None else contents.selection(allow, "allow")
-        return Search(contents, self.ranker.schema.queries(Q), allowed)
+        schema = contents.schema
+        if schema.width:
+            return Search(contents, schema.queries(Q), allowed)
+        queries = as_collection(schema.as_matrix(Q, "Q"), "Q")
+        ranker = ExactRanker(Schema(queries.shape[1]), self.metric, 0)
+        return Search(Contents.empty(ranker), queries, allowed)
 
-    def _tidied(self) -> Contents:
-        """The contents, compacted for good unless that would bring a mapped file into memory."""
-        with self._lock:
-            if not any(segment.is_mapped for segment in self._contents.segments):
-                self._contents = self._contents.compacted()
-            return self._contents
+    def _described(self) -> tuple["coders.Coder | None", archive.Header, archive.Arrays]:
+        """Its origin, and all else."""
+        contents, recipe = self.verify()._writer.tidied().compacted(), self._writer.recipe
+        header, arrays = describe_rows(contents)
+        return self._origin_of(contents), header | {"recipe": recipe and asdict(recipe)}, arrays
 
-    def _restore(self, coder: coders.Coder, header: archive.Header, arrays: archive.Arrays) -> None:
-        weight = header["residual_weight"]
-        BinaryIndex.__init__(self, coder, header["ranking"], residual_weight=weight)
-        self._contents = restore_rows(self.ranker, header, arrays)
+    def _restore(
+        self, coder: "coders.Coder | None", header: archive.Header, arrays: archive.Arrays
+    ) -> None:
+        if coder is None:
+            ranker: Ranker[Any] = waiting_ranker(header)
+        else:
+            ranker = coders.ranker_of(coder, header["ranking"], header["residual_weight"])
+        recipe = Recipe.of(**header["recipe"]) if header.get("recipe") else None
+        self._begin(coder, Writer(restore_rows(ranker, header, arrays), recipe), None)
         self._mapped = list(filter(archive.is_mapped, arrays.values()))
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("ranker", "model", "_contents", "_lock", "_rerank_check", "_mapped")
+        rebuilt = ("model", "_model", "_writer", "_rerank_check", "_mapped")
         attributes = {name: value for name, value in vars(self).items() if name not in rebuilt}
-        header, arrays = describe_rows(self.verify()._tidied().compacted())
+        attributes["origin"], header, arrays = self._described()
         return {**archive.pickle_state(header, arrays), "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "format_version" in state else from_attributes(state)
-        self._restore(state["attributes"]["origin"], *archive.unpickle_state(state))
-        vars(self).update(state["attributes"])
+        attributes = dict(state["attributes"])
+        self._restore(attributes.pop("origin"), *archive.unpickle_state(state))
+        vars(self).update(attributes)

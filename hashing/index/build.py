@@ -3,18 +3,16 @@
 from collections.abc import Collection, Sequence
 
 from hashing.index.binary_index import BinaryIndex
+from hashing.index.contents.generation import Generation
+from hashing.index.contents.segment import coded
 from hashing.index.given_ids import GivenIds, check_ids
-from hashing.rows import Schema, Vectors, as_metric, as_rows
+from hashing.index.growth.recipe import Recipe
+from hashing.index.growth.writer import Writer
+from hashing.rows import Schema, Vectors, as_rows
 from hashing.rows.names import check_names, column_names
-from hashing.runtime.arguments import check_choice, check_integer
 from hashing.runtime.progress import Progress, reporter
 from hashing.runtime.threads import thread_count
-from hashing.search.packing import code_bytes
 from hashing.training.data.sampling import RandomState, draw_seed
-
-FEWEST_BYTES, MOST_BYTES = 2, 2048
-MOST_DIMENSIONS = 8192
-PARTS = ("local_decoders", "scale", "annealing", "calibration")
 
 
 def build_index(
@@ -30,6 +28,7 @@ def build_index(
     verbose: bool = False,
     progress: Progress | None = None,
     without: Collection[str] = (),
+    adapt: bool = True,
 ) -> BinaryIndex:
     """Train on a sample of the vectors, and index all of them, for the best neighbours per byte.
 
@@ -61,37 +60,24 @@ def build_index(
         Called as ``progress(stage, done, total)`` instead.
     without : collection of {"local_decoders", "scale", "annealing", "calibration"}
         Parts of the method to leave out, to measure what they are worth.
+    adapt : bool, default True
+        Whether rows that are added later may train further codecs, if they are unlike these.
 
     Returns
     -------
     BinaryIndex
     """
-    from hashing.training.cells.run import (  # not for searches
-        CellOptions,
-        default_cells,
-        train_cells,
-    )
-
-    geometry, seed, rows = as_metric(metric), draw_seed(random_state), as_rows(X)
+    recipe, rows = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state), without), as_rows(X)
     thread_count(n_jobs)
     n_rows, width = rows.shape
     if n_rows == 0:
-        raise ValueError("X has no rows, and an index needs at least one to train on")
-    if width > MOST_DIMENSIONS:
-        raise ValueError(f"X has {width} features, but build_index takes at most {MOST_DIMENSIONS}")
-    n_bytes = max(FEWEST_BYTES, code_bytes(width)) if n_bytes is None else n_bytes
-    left_out = {
-        check_choice("each of without", part, PARTS)
-        for part in ([without] if isinstance(without, str) else without)
-    }
-    options = CellOptions(
-        n_bytes=check_integer("n_bytes", n_bytes, FEWEST_BYTES, MOST_BYTES),
-        n_cells=default_cells(n_rows) if n_cells is None else check_integer("n_cells", n_cells, 1),
-        **{part: part not in left_out for part in PARTS},
-    )
+        raise ValueError("X has no rows to train on; BinaryIndex.empty makes an index without any")
+    recipe.bytes_for(width)
     names = None if ids is None else check_ids(ids, n_rows)
     schema = Schema(width, check_names(feature_names, width) or column_names(X))
     schema.check_names(X, "X")
     with reporter(progress, verbose) as report:
-        codec = train_cells(rows, schema, geometry, options, seed, n_jobs, report)
-        return BinaryIndex(codec, n_jobs=n_jobs).add(rows, names, progress=report)
+        index = BinaryIndex(recipe.train(rows, schema, n_jobs, report), n_jobs=n_jobs)
+        part = Generation(index.ranker, (coded(index.ranker, rows, n_jobs, report),))
+    index._writer = Writer(index._contents.extended([part], names), recipe if adapt else None)
+    return index

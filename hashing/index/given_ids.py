@@ -14,6 +14,12 @@ _LARGEST = 2**63 - 1  # of int64; larger ids make a column uint64
 _RANGES = "integer ids must all fit in int64, or all in uint64; pass others as strings"
 
 
+class UnknownIdError(KeyError, ValueError):
+    """Some ids are not in an index."""
+
+    __str__ = ValueError.__str__
+
+
 def _as_array(given: GivenIds) -> np.ndarray:
     if hasattr(given, "__array__"):
         array = np.asarray(given)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hashing.codec.cells.codec import LARGEST
 from hashing.index.contents.contents import Contents
 from hashing.index.rankers.ranker import Ranker
 from hashing.rows import Collection
@@ -19,20 +20,31 @@ _FEW = 1 / 8  # of the sampled rows
 Read = Callable[[np.ndarray], np.ndarray]
 
 
-def look_foreign(ranker: Ranker[Any], vectors: np.ndarray, decoded: np.ndarray) -> bool:
-    """Whether many of the user's vectors would get far better codes than the `decoded` ones."""
+def look_foreign(contents: Contents, numbers: np.ndarray, vectors: np.ndarray) -> bool:
+    """Whether many of the user's vectors would get far better codes than these rows have."""
+    n_foreign = 0
+    for generation in contents.generations:
+        for segment in generation.segments:
+            positions, owners = segment.find(numbers, by_number=True)
+            if len(owners):
+                decoded = generation.ranker.decode(segment.codes.take(positions))
+                n_foreign += _count_foreign(generation.ranker, vectors[owners], decoded)
+    return n_foreign > _FEW * len(numbers)
+
+
+def _count_foreign(ranker: Ranker[Any], vectors: np.ndarray, decoded: np.ndarray) -> int:
     standardiser = ranker.standardiser
     try:
         rows = standardiser.read(Collection([vectors]), slice(0, len(vectors)))
         fresh = ranker.decode(ranker.code(rows)).astype(float)
-    except ValueError:  # too large ever to have been indexed
-        return True
+    except ValueError:  # too large for any code
+        return len(vectors) * bool(np.abs(decoded).max() < LARGEST)
     held, least = (np.square(rows - each, dtype=float).sum(axis=1) for each in (decoded, fresh))
     rounding = np.square(_ROUNDING * (rows + standardiser.mean / standardiser.scale)).sum(axis=1)
     # A coarse code has little more error when it is wrong: twice what it should have explained.
     allowed = np.minimum(least / 3, np.square(fresh).sum(axis=1) / 2) + rounding
     is_foreign = (held - least > allowed) & ~standardiser.metric.is_blank(vectors)
-    return bool(is_foreign.mean() > _FEW)
+    return int(is_foreign.sum())
 
 
 def warn_of_foreign(name: str) -> None:
@@ -69,7 +81,7 @@ def _fingerprint(vectors: Collection) -> object:
     """By content where that is at hand, since arrays change and their addresses are used again."""
     part = vectors.parts[-1]
     if not isinstance(part, np.ndarray) or len(part) == 0:
-        return id(part)
+        return id(getattr(part, "fetch", part))
     return len(vectors), part[:: len(part) // 3 + 1, :: part.shape[1] // 16 + 1].tobytes()
 
 
@@ -77,7 +89,7 @@ def _are_indexed(contents: Contents, shortlists: np.ndarray, read: Read) -> bool
     """Coding is dear, so it is left to the samples that do not vary as their decoded rows do."""
     sample = shortlists[:: -(-len(shortlists) // _SHORTLISTS), :: -(-shortlists.shape[1] // _ROWS)]
     numbers, places = np.unique(sample, return_inverse=True)
-    given, ranker = read(numbers), contents.generations[-1].ranker
+    given, ranker = read(numbers), contents.generations[0].ranker
     standardiser, decoded = ranker.standardiser, contents.decoded(numbers)[0]
     with np.errstate(all="ignore"):
         theirs, ours = (
@@ -89,5 +101,5 @@ def _are_indexed(contents: Contents, shortlists: np.ndarray, read: Read) -> bool
         slopes = (own * coded).sum(axis=2) / np.square(coded).sum(axis=2)
         is_near = np.square(theirs - ours).sum() < np.square(theirs).sum()
     return bool(is_near and (abs(slopes - 1) < 0.5).mean() >= 1 - _FEW) or not look_foreign(
-        ranker, given, ours
+        contents, numbers, given
     )

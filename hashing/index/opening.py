@@ -1,16 +1,15 @@
 """Opening a file that may hold a model or an index."""
 
-from pathlib import Path
 from typing import Any
 
 from hashing.codec import SavedModel
 from hashing.index.binary_index import BinaryIndex
 from hashing.index.storage.coders import as_estimator
 from hashing.index.storage.rows import MAPPED
-from hashing.io.storage.archive import read_archive
+from hashing.io.storage.archive import Location, name_of, read_archive
 
 
-def read_saved(path: str | Path, mmap: bool = False) -> SavedModel | BinaryIndex:
+def read_saved(path: Location, mmap: bool = False) -> SavedModel | BinaryIndex:
     """`load` without scikit-learn: a model stays as its file holds it."""
     with read_archive(path, "model", "index", mapped=MAPPED if mmap else ()) as (header, arrays):
         if header["kind"] == "index":
@@ -18,11 +17,11 @@ def read_saved(path: str | Path, mmap: bool = False) -> SavedModel | BinaryIndex
         return SavedModel(header["model"], arrays)
 
 
-def load(path: str | Path, *, mmap: bool = False) -> Any:
+def load(path: Location, *, mmap: bool = False) -> Any:
     """Read a model written by ``model.save``, or an index written by ``index.save``.
 
     Nothing is unpickled. A damaged file, or one of a newer format, raises a FormatError.
     `mmap` is as in `BinaryIndex.load`; a model is small, and is always read.
     """
     saved = read_saved(path, mmap)
-    return as_estimator(saved, str(path)) if isinstance(saved, SavedModel) else saved
+    return as_estimator(saved, name_of(path)) if isinstance(saved, SavedModel) else saved

@@ -1,15 +1,19 @@
 """A search of an index's contents: each generation's scan, blank rows, and re-ranking."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.matching import RerankCheck
+from hashing.index.rankers.candidates import Candidates
+from hashing.index.rankers.cells import CellRanker
 from hashing.index.rankers.models import HammingRanker
 from hashing.index.rankers.ranker import Wish
+from hashing.index.rankers.together import probe_together
 from hashing.rows import Collection, Vectors
 from hashing.rows.chunked import blank_rows
 from hashing.rows.on_demand import OnDemand
@@ -31,11 +35,11 @@ class Search:
 
     def nearest(self, wish: Wish) -> Neighbors:
         """Distances by the codes, and ids."""
-        if len(generations := self.contents.generations) == 1:  # its positions lead to the ids
-            distances, positions = self._scan(generations[0], wish)
+        if len(generations := self.contents.searched) == 1:  # its positions lead to the ids
+            distances, positions = self._scans(wish)[0]
             return distances, generations[0].ids_at(positions)
         distances, numbers = self._numbered(wish)
-        return distances, self._ids_of(numbers)
+        return distances, self.contents.ids_of(numbers)
 
     def reranked(
         self, wish: Wish, vectors: Collection, length: int, check: RerankCheck
@@ -48,7 +52,7 @@ class Search:
         if not (isinstance(vectors, OnDemand) and shortlist.size):
             distances, numbers = rerank(vectors, asked, shortlist, *ranking)
             check(self.contents, vectors, shortlist, vectors.read)
-            return distances, self._ids_of(numbers)
+            return distances, self.contents.ids_of(numbers)
 
         def of_group(group: slice) -> Neighbors:  # each read is dear, and must be sorted
             wanted, own = np.unique(shortlist[group], return_inverse=True)
@@ -64,7 +68,7 @@ class Search:
 
         groups = spans(len(asked), _FETCHED_VALUES // (shortlist.shape[1] * vectors.shape[1]))
         distances, numbers = stack(list(map(of_group, groups)))
-        return distances, self._ids_of(numbers)
+        return distances, self.contents.ids_of(numbers)
 
     def within(self, radius: int, n_jobs: int | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Hamming distances and ids, which only one model's codes can give."""
@@ -76,36 +80,61 @@ class Search:
         return distances, [generation.ids_at(positions) for positions in found]
 
     def _numbered(self, wish: Wish) -> Neighbors:
-        found = []
-        for generation in self.contents.generations:
-            distances, positions = self._scan(generation, wish)
-            found.append((distances, generation.numbers_at(positions)))
+        found = [
+            (distances, generation.numbers_at(positions))
+            for generation, (distances, positions) in zip(
+                self.contents.searched, self._scans(wish), strict=True
+            )
+        ]
         return found[0] if len(found) == 1 else merge(found, wish.k)
 
-    def _scan(self, generation: Generation[Any], wish: Wish) -> Neighbors:
+    def _scans(self, wish: Wish) -> list[Neighbors]:
+        """Distances and positions in each generation that is searched."""
+        searched = {each: each.candidates(self.allowed) for each in self.contents.searched}
+        with_cells = {each: own for each, own in searched.items() if each.ranker.n_cells}
+        if wish.n_probe is not None and self.allowed is not None and with_cells:
+            wish = wish._replace(n_probe=_widened(wish.n_probe, with_cells))
+        n_cells, probed = sum(each.ranker.n_cells or 0 for each in with_cells), {}
+        if len(with_cells) > 1 and (wish.n_probe or n_cells) < n_cells and len(self.queries):
+            pairs = [(cast(CellRanker, each.ranker), own) for each, own in with_cells.items()]
+            parts = zip(*(probe_together(pairs, part, wish) for part in self._parts()), strict=True)
+            probed = dict(zip(with_cells, map(stack, parts), strict=True))
+        return [self._scan(each, own, wish, probed.get(each)) for each, own in searched.items()]
+
+    def _parts(self) -> Iterable[Collection]:
+        queries, most = self.queries, _QUERY_VALUES // self.queries.shape[1]
+        return [queries] if len(queries) <= most else map(queries.window, spans(len(queries), most))
+
+    def _scan(
+        self,
+        generation: Generation[Any],
+        candidates: Candidates[Any],
+        wish: Wish,
+        found: Neighbors | None,
+    ) -> Neighbors:
+        """`found` is the ranker's best, if that is known."""
         ranker, queries, k = generation.ranker, self.queries, wish.k
-        if self.allowed is None and (quick := _by_shortcut(generation, queries.as_array(), wish)):
-            return quick
-        candidates, most = generation.candidates(self.allowed), _QUERY_VALUES // queries.shape[1]
-        parts = (
-            [queries] if len(queries) <= most else map(queries.window, spans(len(queries), most))
-        )
-        prepared = (ranker.prepare(part, wish.n_jobs) for part in parts)
-        found = stack([ranker.best(candidates, each, wish) for each in prepared])
+        if found is None:
+            if self.allowed is None and (
+                quick := _by_shortcut(generation, queries.as_array(), wish)
+            ):
+                return quick
+            prepared = (ranker.prepare(part, wish.n_jobs) for part in self._parts())
+            found = stack([ranker.best(candidates, each, wish) for each in prepared])
         if len(candidates.blanks):
             found = candidates.with_blanks(found, ranker.blank_score, k)
         if len(blank := blank_rows(queries, ranker.standardiser.metric)):
             found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_positions(k)
         return ranker.distances(found[0]), found[1]
 
-    def _ids_of(self, numbers: np.ndarray) -> np.ndarray:
-        ids = numbers
-        for segment in self.contents.segments:
-            if segment.ids is not None:
-                ids = np.empty(numbers.shape, segment.ids.dtype) if ids is numbers else ids
-                positions, owners = segment.numbers.find(numbers.ravel())
-                ids.reshape(-1)[owners] = segment.ids.at(positions)
-        return ids
+
+def _widened(n_probe: int, allowed: dict[Generation[Any], Candidates[Any]]) -> int:
+    """The cells that hold about as many allowed rows as `n_probe` hold rows."""
+    live = np.concatenate([each.candidates(None).cell_counts for each in allowed])
+    counts = np.concatenate([each.cell_counts for each in allowed.values()])
+    if not counts.any():
+        return n_probe
+    return max(n_probe, round(n_probe * live[live > 0].mean() / counts[counts > 0].mean()))
 
 
 def _by_shortcut(generation: Generation[Any], queries: object, wish: Wish) -> Neighbors | None:
@@ -122,8 +151,8 @@ def plain_nearest(contents: Contents, Q: Vectors, wish: Wish) -> Neighbors | Non
 
     To make a Collection of one query would take a good part of the time to answer it.
     """
-    generation = contents.generations[0]
-    if type(Q) is not np.ndarray or len(contents.generations) > 1 or generation.ranker.schema.names:
+    generation = contents.searched[0]
+    if type(Q) is not np.ndarray or len(contents.searched) > 1 or generation.ranker.schema.names:
         return None
     found = _by_shortcut(generation, Q[None] if Q.ndim == 1 else Q, wish)
     return found and (found[0], generation.ids_at(found[1]))

@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hashing.codec import Codec
-from hashing.io.storage.archive import write_archive
+from hashing.io.storage.archive import Location, write_archive
 from hashing.models.archiving import describe_model
 from hashing.rows import Collection, Rows, Schema, Vectors, as_collection, as_rows, is_dask
 from hashing.rows.foreign import as_plain
@@ -158,7 +158,7 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
         self._name_features()
         return self
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: Location) -> None:
         """Write one .npz file, atomically. `hashing.load` reads it."""
         check_is_fitted(self)
         header, arrays = describe_model(self)

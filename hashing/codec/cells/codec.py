@@ -19,6 +19,7 @@ from hashing.runtime.pickling import PickledByName
 
 _NO_RESIDUAL = 1e-6  # of the centre's norm: float32 cannot tell such a row from its centre
 _LEAST_COSINE = 0.2  # of a row and its decoded direction; dividing by less would only add noise
+_LEAST_ERROR = 1e-5  # of a direction; float32 cannot tell a smaller one
 
 LARGEST = 1e15
 """Of a standardised value, so that sums of squares stay far within float32."""
@@ -52,6 +53,20 @@ class FirstLayer(NamedTuple):
     cross: float = 1.0
     own: float = 1.0
     growth: float = 1.0
+
+
+class UsualError(NamedTuple):
+    """The squared errors of new standardised rows that are like those of training."""
+
+    mean: float
+    deviation: float
+    largest: float
+
+    @classmethod
+    def of(cls, errors: np.ndarray, allowance: float = 1.0) -> "UsualError":
+        high = float(np.quantile(errors, 0.99))
+        kept = np.minimum(errors, high, dtype=float) * allowance + 1e-30
+        return cls(float(kept.mean()), float(kept.std()), 2 * float(kept.max()))
 
 
 def unit_residuals(
@@ -97,14 +112,16 @@ def code_rows(
     decoders: Sequence[Decoder],
     edges: np.ndarray,
     metric: Metric,
-) -> tuple[np.ndarray, Scales]:
-    """The bits of their directions, (n, n_bits) uint8, and their exact scales."""
+) -> tuple[np.ndarray, Scales, np.ndarray]:
+    """The bits of their directions, (n, n_bits) uint8, their exact scales, and squared errors."""
     units, lengths = unit_residuals(rows, centres, cells)
     bits, stretches = np.empty((len(rows), decoders[0].n_bits), np.uint8), np.empty_like(lengths)
+    missed = np.empty_like(lengths)
     for decoder, own in by_decoder(decoders, edges, cells):
         fit = decoder.encode(units[own])
         bits[own], stretches[own] = fit.bits, lengths[own] / _divisors(fit, metric)
-    return bits, Scales(lengths, stretches)
+        missed[own] = np.maximum(1 - 2 * fit.overlaps + np.square(fit.sizes), _LEAST_ERROR)
+    return bits, Scales(lengths, stretches), missed * np.square(lengths)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,6 +146,8 @@ class CellCodec(PickledByName):
     reach : ndarray of shape (n_cells, 2), float32, optional
         A gain and a reach, by which queries choose cells. A cell's least ‖q − x‖² is about
         gain × ‖q − c‖² − reach, and its largest q·x about gain × q·c + reach × ‖q‖.
+    usual_error : UsualError, optional
+        By which an index tells whether the codec suits new rows.
     """
 
     standardiser: Standardiser
@@ -141,6 +160,7 @@ class CellCodec(PickledByName):
     calibration: Calibration = field(default_factory=Calibration)
     first_layer: FirstLayer = field(default_factory=FirstLayer)
     reach: np.ndarray | None = None
+    usual_error: UsualError | None = None
 
     @property
     def sign_bytes(self) -> int:
@@ -169,17 +189,27 @@ class CellCodec(PickledByName):
 
     def encode(self, standardised: np.ndarray) -> CellCodes:
         """One block of rows, (n, d) float32. A row's result does not depend on the others."""
+        return self.encode_with_errors(standardised)[0]
+
+    def encode_with_errors(self, standardised: np.ndarray) -> tuple[CellCodes, np.ndarray]:
         if max(standardised.max(initial=0), -standardised.min(initial=0)) > np.float32(LARGEST):
             raise ValueError(
                 "a vector holds values over 1e15 times the spread of the training data"
             )
         cells, metric = self._nearest(standardised), self.standardiser.metric
-        bits, scales = code_rows(
+        bits, scales, errors = code_rows(
             standardised, self.centres, cells, self.decoders, self.decoder_edges, metric
         )
         first, later = np.hsplit(np.packbits(bits, axis=1), [self.sign_bytes])
         codes = np.hstack([first, self.scale_tables.encode(scales, self.radii[cells]), later])
-        return CellCodes(cells, codes, np.column_stack(scales)[self.is_outside(codes)])
+        return CellCodes(cells, codes, np.column_stack(scales)[self.is_outside(codes)]), errors
+
+    def distances_to_centres(self, rows: np.ndarray) -> np.ndarray:
+        """From each of the user's vectors to its nearest centre, in their units."""
+        with np.errstate(all="ignore"):
+            standardised = self.standardiser.apply(rows)
+            gaps = _norms(standardised - self.centres[self._nearest(standardised)])
+        return np.nan_to_num(gaps, nan=np.inf).astype(float) * self.standardiser.scale
 
     def is_outside(self, codes: np.ndarray) -> np.ndarray:
         """Which rows have scales that their bytes cannot hold."""
@@ -211,6 +241,8 @@ class CellCodec(PickledByName):
         arrays.update(
             scale_levels=self.scale_tables.levels, scale_weights=self.scale_tables.weights
         )
+        if self.usual_error:
+            header["usual_error"] = self.usual_error._asdict()
         if self.reach is not None:
             arrays["reach"] = self.reach
         for number, decoder in enumerate(self.decoders):
@@ -240,6 +272,7 @@ class CellCodec(PickledByName):
         terms = {n: check_number(n, header["calibration"][n]) for n in Calibration._fields}
         first = header["first_layer"] if "layered" in header else FirstLayer()._asdict()
         reach = expect(arrays, "reach", (len(radii), 2), np.float32) if "reach" in arrays else None
+        usual = header.get("usual_error")
         return cls(
             standardiser=standardiser,
             schema=schema,
@@ -251,6 +284,13 @@ class CellCodec(PickledByName):
             calibration=Calibration(**terms),
             first_layer=FirstLayer(**{n: check_number(n, first[n]) for n in FirstLayer._fields}),
             reach=reach,
+            usual_error=usual
+            and UsualError(
+                *(
+                    check_number(n, usual[n], allow_zero=n == "deviation")
+                    for n in UsualError._fields
+                )
+            ),
         )
 
     def __getstate__(self) -> dict[str, object]:

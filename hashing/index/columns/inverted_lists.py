@@ -1,7 +1,8 @@
 """Codes grouped by cell: the lists of an inverted file (IVF)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hashing.search.cells.scores import Slots
 
 MOST_ROWS = 2**32 - 1
 _FEW, _SEARCHED_AT_ONCE = 1024, 2**14
+_PASSES = 8  # through a mapped file, after which a table of its slots is the lesser cost
 
 
 @kernel
@@ -47,10 +49,10 @@ def _permute(codes: np.ndarray, order: np.ndarray) -> None:
 def _count_allowed(rows: np.ndarray, edges: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     counts = np.empty(len(edges) - 1, np.int64)
     for cell in range(len(counts)):
-        count = 0
+        total = 0
         for row in rows[edges[cell] : edges[cell + 1]]:
-            count += row < len(allowed) and allowed[row]  # a mapped file's rows are unchecked
-        counts[cell] = count
+            total += row < len(allowed) and allowed[row]  # a mapped file's rows are unchecked
+        counts[cell] = total
     return counts
 
 
@@ -132,8 +134,13 @@ class InvertedLists(Codes):
         slots[self.positions] = np.arange(len(self), dtype=np.uint32)
         return slots
 
+    @cached_property
+    def _look_ups(self) -> Iterator[int]:
+        return count()
+
     def _slots_of(self, positions: np.ndarray | slice) -> np.ndarray:
-        if isinstance(positions, slice) or len(positions) > _FEW or not is_mapped(self.positions):
+        is_lazy = is_mapped(self.positions) and next(self._look_ups) < _PASSES
+        if isinstance(positions, slice) or len(positions) > _FEW or not is_lazy:
             return self._slots[positions]
         blocks = spans(len(self), _SEARCHED_AT_ONCE)  # a pass through the file takes no memory
         slots = np.concatenate(
@@ -182,8 +189,9 @@ class InvertedLists(Codes):
     def take(self, positions: np.ndarray) -> "InvertedLists":
         slots = self._slots_of(positions)
         cells = (np.searchsorted(self.cell_edges, slots, side="right") - 1).astype(np.uint32)
-        is_outside = np.isin(slots, self.outside_slots)
-        scales = self.outside_scales[np.searchsorted(self.outside_slots, slots[is_outside])]
+        first, stop = (self.outside_slots.searchsorted(slots, side) for side in ("left", "right"))
+        is_outside = first < stop
+        scales = self.outside_scales[first[is_outside]]
         codes = codes_at(self.code_blocks, self.scanned_bytes, slots)
         return self.of(
             CellCodes(cells, codes, scales),

@@ -54,7 +54,7 @@ class Numbers(Column):
     """
 
     def __init__(self, first: int, size: int, words: np.ndarray = _NO_WORDS) -> None:
-        self.first, self._size, self._words = first, size, frozen(words)
+        self.first, self._size, self._words = int(first), size, frozen(words)
         self._before = _running_counts(self._words) if len(words) else np.zeros(1, np.int64)
         self.stop = first + size + 64 * len(words) - int(self._before[-1])
 
@@ -99,6 +99,9 @@ class Numbers(Column):
             return positions, owners
         positions = _positions_of(self._words, frozen(positions), self._before)
         return positions[positions >= 0], owners[positions >= 0]
+
+    def shifted(self, offset: int) -> "Numbers":
+        return Numbers(self.first + offset, self._size, self._words)
 
     def take(self, positions: np.ndarray) -> "Numbers":
         return self.of(self.at(positions))

@@ -1,6 +1,6 @@
 """One consistent state of an index's rows. A change makes a new one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,56 +8,120 @@ import numpy as np
 
 from hashing.index.columns.column import joined
 from hashing.index.columns.ids import Ids
-from hashing.index.columns.numbers import Numbers
 from hashing.index.contents.generation import Generation
 from hashing.index.contents.segment import Segment
-from hashing.index.given_ids import GivenIds, check_selection, check_unsigned, kind_of
+from hashing.index.given_ids import (
+    GivenIds,
+    UnknownIdError,
+    check_selection,
+    check_unsigned,
+    kind_of,
+)
 from hashing.index.rankers.ranker import Ranker
+from hashing.index.rankers.waiting import ExactRanker, FloatRows
 from hashing.io.errors import listing
+from hashing.rows import Schema
 from hashing.runtime.forks import cached_property
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """At least one generation, oldest first. New rows go to the last."""
+    """At least one generation, oldest first. That of the waiting rows is the last, if there is one.
+
+    Their row numbers may interleave.
+    """
 
     generations: tuple[Generation[Any], ...]
     n_added: int = 0
 
     @classmethod
     def empty(cls, ranker: Ranker[Any]) -> "Contents":
-        return cls((Generation(ranker, (Segment.of(ranker.empty(), np.empty(0, np.int64)),)),))
+        return cls((Generation.empty(ranker),))
 
     @cached_property
     def segments(self) -> list[Segment[Any]]:
         return [segment for generation in self.generations for segment in generation.segments]
 
     def __len__(self) -> int:
-        return sum(segment.n_live for segment in self.segments)
+        return sum(generation.n_live for generation in self.generations)
+
+    @property
+    def schema(self) -> Schema:
+        """Its width is 0 until an index that began empty has had a row."""
+        return self.generations[0].ranker.schema
+
+    @property
+    def waiting(self) -> Generation[FloatRows] | None:
+        last = self.generations[-1]
+        return last if isinstance(last.ranker, ExactRanker) else None
+
+    @cached_property
+    def searched(self) -> list[Generation[Any]]:
+        """Those that have rows, or one that has none, with scores that can be compared."""
+        filled = [each for each in self.generations if each.n_live] or [self.generations[0]]
+        return filled if len(filled) == 1 else [each.comparable for each in filled]
+
+    @cached_property
+    def _some_ids(self) -> Ids | None:
+        return next((each.ids for each in self.segments if each.ids is not None), None)
 
     @property
     def id_kind(self) -> str:
-        return "no" if (ids := self.segments[0].ids) is None else ids.kind
+        return "no" if self._some_ids is None else self._some_ids.kind
 
     @cached_property
     def ids(self) -> np.ndarray | None:
         columns = [each.live(each.ids) for each in self.segments if each.ids is not None]
-        return joined(columns).values if columns else None
+        return self._in_order(joined(columns).values) if columns else None
 
-    def codes(self) -> np.ndarray:
-        parts = [
-            each.codes.packed(each.live_positions() if each.n_live < len(each) else slice(None))
-            for each in self.segments
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def numbers(self) -> np.ndarray:
+        return self._in_order(self._stored_numbers())
+
+    def codes(self, code_waiting: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        parts = []
+        for each in self.segments:
+            live = each.live_positions() if each.n_live < len(each) else slice(None)
+            is_float = isinstance(each.codes, FloatRows)
+            parts.append(
+                code_waiting(each.codes.vectors[live]) if is_float else each.codes.packed(live)
+            )
+        return self._in_order(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+    def _stored_numbers(self) -> np.ndarray:
+        return np.concatenate([each.numbers() for each in self.generations])
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each live row of each segment."""
+        return values if len(self.generations) == 1 else values[np.argsort(self._stored_numbers())]
+
+    def ids_of(self, numbers: np.ndarray) -> np.ndarray:
+        """What results call these rows."""
+        if self._some_ids is None:
+            return numbers
+        ids = np.empty(numbers.shape, self._some_ids.dtype)
+        for segment in self.segments:
+            if segment.ids is not None:
+                positions, owners = segment.numbers.find(numbers.ravel())
+                ids.reshape(-1)[owners] = segment.ids.at(positions)
+        return ids
+
+    def latest(self, wanted: np.ndarray) -> np.ndarray:
+        """The number of the last live row with each of these ids, or −1."""
+        numbers = np.full(len(wanted), -1)
+        for segment in self.segments:
+            positions, owners = segment.find(wanted)
+            np.maximum.at(numbers, owners, segment.numbers.at(positions))
+        return numbers
 
     def decoded(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vectors of these row numbers, and a mask of those that are live."""
-        width = self.generations[0].ranker.schema.width
+        width = self.schema.width
         vectors, is_live = np.zeros((len(numbers), width)), np.zeros(len(numbers), bool)
         for generation in self.generations:
             for segment in generation.segments:
                 positions, owners = segment.find(numbers, by_number=True)
+                if len(owners) == 0:
+                    continue
                 is_live[owners], is_coded = True, ~segment.blanks.at(positions)
                 standardised = generation.ranker.decode(segment.codes.take(positions[is_coded]))
                 vectors[owners[is_coded]] = generation.ranker.standardiser.undo(standardised)
@@ -72,30 +136,66 @@ class Contents:
                 f"the index has {self.id_kind} ids, but this batch has {kind_of(ids)} ids"
             )
 
-    def extended(self, segment: Segment[Any], ids: np.ndarray | None) -> "Contents":
-        """With rows that the last generation coded, which get the next numbers."""
+    def extended(self, parts: Sequence[Generation[Any]], ids: np.ndarray | None) -> "Contents":
+        """With a batch, which gets the next numbers. Each part is a segment, numbered in it."""
         self.check_ids_match(ids)
-        contents, held = self, self.segments[0].ids
+        contents, held = self, self._some_ids
         if ids is not None and held is not None and held.dtype != ids.dtype:
             ids = check_unsigned(ids)
             contents = self.changed(_unsigned)
-        numbers = Numbers(self.n_added, len(segment))
-        segment = replace(segment, numbers=numbers, ids=None if ids is None else Ids(ids))
-        *earlier, last = contents.generations
-        return Contents((*earlier, last.extended(segment)), numbers.stop)
+        for part in parts:
+            [segment] = part.segments
+            own = (
+                None
+                if ids is None
+                else Ids(ids if len(segment) == len(ids) else ids[segment.numbers.values])
+            )
+            numbered = replace(segment, numbers=segment.numbers.shifted(self.n_added), ids=own)
+            contents = contents._including(part.holding([numbered]))
+        return replace(contents, n_added=self.n_added + sum(part.n_live for part in parts))
+
+    def settled(self, numbers: np.ndarray, part: Generation[Any]) -> "Contents":
+        """After coding rows that waited. The part is numbered by its places among their `numbers`.
+
+        Any that have since been removed stay so, and later ones go on waiting.
+        """
+        *coded, waiting = self.generations
+        [held], [new] = waiting.compacted().segments, part.segments
+        positions, owners = held.find(numbers[new.numbers.values], by_number=True)
+        moved = replace(held.take(positions), codes=new.take(owners).codes)
+        rest = held.take(np.delete(np.arange(len(held)), positions))
+        contents = Contents((*coded, waiting.holding([rest])), self.n_added)
+        contents = contents._including(part.holding([moved]))
+        if len(rest) or not len(moved):  # it may be alone in knowing the kind of ids
+            return contents
+        return replace(contents, generations=contents.generations[:-1])
+
+    def _including(self, part: Generation[Any]) -> "Contents":
+        generations = list(self.generations)
+        for place, own in enumerate(generations):
+            if own.ranker is part.ranker or (
+                own is self.waiting and type(part.ranker) is ExactRanker
+            ):
+                generations[place] = replace(own.extended(part.segments[0]), recent=part.recent)
+                break
+        else:
+            generations.insert(len(generations) - (self.waiting is not None), part)
+        return replace(self, generations=tuple(generations))
 
     def without(self, ids: GivenIds) -> "Contents":
         """After removing every row that has one of these ids."""
         wanted = self.selection(ids, "the list to remove")
-        found = {segment: segment.find(wanted) for segment in self.segments}
-        unknown = np.delete(wanted, np.concatenate([owners for _, owners in found.values()]))
-        if len(unknown):
-            what = "row numbers" if self.id_kind == "no" else "ids"
-            shown = listing(map(repr, unknown.tolist()), 5)
-            raise ValueError(
-                f"nothing was removed, since these {what} are not in the index: {shown}"
-            )
-        marked = self.changed(lambda segment: segment.without(found[segment][0]))
+        if len(unknown := wanted[self.latest(wanted) < 0]):
+            raise self.unknown(unknown, "nothing was removed, since ")
+        return self.dropping(wanted)
+
+    def unknown(self, ids: np.ndarray, start: str = "") -> UnknownIdError:
+        what = "row numbers" if self.id_kind == "no" else "ids"
+        shown = listing(map(repr, ids.tolist()), 5)
+        return UnknownIdError(f"{start}these {what} are not in the index: {shown}")
+
+    def dropping(self, wanted: np.ndarray, by_number: bool = False) -> "Contents":
+        marked = self.changed(lambda segment: segment.without(segment.find(wanted, by_number)[0]))
         return replace(self, generations=tuple(each.thinned() for each in marked.generations))
 
     def changed(self, change: Callable[[Segment[Any]], Segment[Any]]) -> "Contents":
@@ -103,11 +203,11 @@ class Contents:
         return replace(self, generations=tuple(generations))
 
     def compacted(self) -> "Contents":
-        if len(self.segments) == len(self.generations) and len(self) == sum(
-            map(len, self.segments)
-        ):
-            return self
-        return replace(self, generations=tuple(each.compacted() for each in self.generations))
+        """Without removed rows, or the middle generations that have no others."""
+        last = len(self.generations) - 1 - (self.waiting is not None)
+        kept = (each for n, each in enumerate(self.generations) if each.n_live or not 0 < n < last)
+        generations = tuple(each.compacted() for each in kept)
+        return self if generations == self.generations else replace(self, generations=generations)
 
 
 def _unsigned(segment: Segment[Any]) -> Segment[Any]:

@@ -1,14 +1,16 @@
 """A generation: one codec's ranker, and the segments that it coded."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Generic
+from dataclasses import dataclass, field, replace
+from typing import Generic, cast
 
 import numpy as np
 
+from hashing.codec import CellCodec
 from hashing.index.columns.column import Stored
 from hashing.index.contents.segment import Segment
 from hashing.index.rankers.candidates import Candidates
+from hashing.index.rankers.cells import CellRanker
 from hashing.index.rankers.ranker import Ranker, Shortcut
 from hashing.runtime.forks import cached_property
 
@@ -16,6 +18,8 @@ from hashing.runtime.forks import cached_property
 # segments, and no row is copied often.
 _GROWTH = 4
 _SHORTEST = 4096  # rows; scanning fewer on their own costs more than copying them
+_SMALL_BYTES = 2**19
+_BENEFIT_OF_DOUBT = 8  # rows
 _MOST_REMOVED = 0.25  # of a segment's rows; beyond it they are dropped at once
 
 
@@ -25,13 +29,39 @@ class Generation(Generic[Stored]):
 
     ranker: Ranker[Stored]
     segments: tuple[Segment[Stored], ...]
+    recent: np.ndarray = field(default_factory=lambda: np.ones(_BENEFIT_OF_DOUBT))
+    """The errors of the last rows that it was offered, over the usual."""
+
+    @classmethod
+    def empty(cls, ranker: Ranker[Stored]) -> "Generation[Stored]":
+        return cls(ranker, (Segment.of(ranker.empty(), np.empty(0, np.int64)),))
+
+    @cached_property
+    def n_live(self) -> int:
+        return sum(segment.n_live for segment in self.segments)
+
+    @property
+    def codec(self) -> CellCodec:
+        """Of a generation with cells."""
+        return cast(CellRanker, self.ranker).codec
+
+    @cached_property
+    def comparable(self) -> "Generation[Stored]":
+        return replace(self, ranker=self.ranker.comparable)
 
     def holding(self, segments: Iterable[Segment[Stored]]) -> "Generation[Stored]":
-        return replace(self, segments=tuple(segments))
+        held = tuple(segments)
+        return self if held == self.segments else replace(self, segments=held)
 
     def extended(self, segment: Segment[Stored]) -> "Generation[Stored]":
+        if len(segment) == 0:
+            return self
         kept, last = [each for each in self.segments if len(each)], [segment]
-        while kept and len(kept[-1]) < max(_SHORTEST, _GROWTH * sum(map(len, last))):
+        shortest = min(_SHORTEST, _SMALL_BYTES // max(1, self.ranker.row_bytes))
+        while kept and (
+            len(kept[-1]) < max(shortest, _GROWTH * sum(map(len, last)))
+            or kept[-1].numbers.stop > segment.numbers.first  # as when rows have waited
+        ):
             last.insert(0, kept.pop())
         return self.holding([*kept, Segment.join(last)])
 
@@ -58,6 +88,10 @@ class Generation(Generic[Stored]):
     def shortcut(self) -> Shortcut | None:
         """For a search of all live rows."""
         return self.ranker.shortcut(self._all_live)
+
+    def numbers(self) -> np.ndarray:
+        """Of its live rows."""
+        return np.concatenate([each.numbers.at(each.live_positions()) for each in self.segments])
 
     def numbers_at(self, positions: np.ndarray) -> np.ndarray:
         """For positions that run through the segments end to end."""

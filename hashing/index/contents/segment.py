@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Generic
 
 import numpy as np
 
-from hashing.index.columns.column import AnyColumn, Stored, joined
+from hashing.index.columns.column import AnyColumn, Codes, Stored, joined
 from hashing.index.columns.ids import Ids
 from hashing.index.columns.marks import Marks
 from hashing.index.columns.numbers import Numbers
@@ -42,10 +43,17 @@ class Segment(Generic[Stored]):
 
     @classmethod
     def join(cls, segments: Sequence["Segment[Stored]"]) -> "Segment[Stored]":
+        """In the order of their numbers."""
+        segments = [each for each in segments if len(each)] or segments[-1:]
         if len(segments) == 1:
             return segments[0]
         columns = [segment._columns for segment in segments]
-        return cls(**{name: joined([each[name] for each in columns]) for name in columns[0]})
+        if all(a.numbers.stop <= b.numbers.first for a, b in pairwise(segments)):
+            return cls(**{name: joined([each[name] for each in columns]) for name in columns[0]})
+        numbers = np.concatenate([each.pop("numbers").values for each in columns])
+        order = np.argsort(numbers)
+        others = {name: joined([each[name] for each in columns]).take(order) for name in columns[0]}
+        return cls(**others, numbers=Numbers.of(numbers[order]))
 
     def __len__(self) -> int:
         """Removed rows count until they are dropped."""
@@ -79,9 +87,13 @@ class Segment(Generic[Stored]):
         return column.take(self.live_positions()) if self.n_live < len(self) else column
 
     def compacted(self) -> "Segment[Stored]":
-        if self.n_live == len(self):
+        return self if self.n_live == len(self) else self.take(self.live_positions())
+
+    def take(self, positions: np.ndarray) -> "Segment[Stored]":
+        """The rows at these ascending positions."""
+        if len(positions) == len(self):
             return self
-        return Segment(**{name: self.live(column) for name, column in self._columns.items()})
+        return Segment(**{name: column.take(positions) for name, column in self._columns.items()})
 
     def find(self, wanted: np.ndarray, by_number: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The live positions that have one of the ids, and where each one's is in `wanted`."""
@@ -115,12 +127,28 @@ def coded(
     ranker: Ranker[Stored], rows: Rows, n_jobs: int | None, progress: Progress
 ) -> Segment[Stored]:
     """At least one of the user's vectors, numbered from 0."""
-    parts = for_each_part(rows, partial(_code_part, ranker), n_jobs, progress)
-    blanks = np.concatenate([first + own for first, (_, own) in parts])
-    return Segment.of(joined([codes for _, (codes, _) in parts]), blanks)
+    return _coded(ranker, rows, n_jobs, progress, wants_errors=False)[0]
+
+
+def coded_with_errors(
+    ranker: Ranker[Any], rows: Rows, n_jobs: int | None, progress: Progress
+) -> tuple[Segment[Any], np.ndarray]:
+    """The same for a ranker with cells, and each row's standardised squared error."""
+    return _coded(ranker, rows, n_jobs, progress, wants_errors=True)
+
+
+def _coded(
+    ranker: Ranker[Any], rows: Rows, n_jobs: int | None, progress: Progress, wants_errors: bool
+) -> tuple[Segment[Any], np.ndarray]:
+    parts = for_each_part(rows, partial(_code_part, ranker, wants_errors), n_jobs, progress)
+    codes, blanks, errors = zip(*(part for _, part in parts), strict=True)
+    numbered = [first + own for (first, _), own in zip(parts, blanks, strict=True)]
+    return Segment.of(joined(codes), np.concatenate(numbered)), np.concatenate(errors)
 
 
 def _code_part(
-    ranker: Ranker[Stored], rows: Collection, n_jobs: int | None, progress: Progress
-) -> tuple[Stored, np.ndarray]:
-    return ranker.encode(rows, n_jobs, progress), blank_rows(rows, ranker.standardiser.metric)
+    ranker: Any, wants_errors: bool, rows: Collection, n_jobs: int | None, progress: Progress
+) -> tuple[Codes, np.ndarray, np.ndarray]:
+    errors = np.empty(len(rows) * wants_errors, np.float32)
+    encode = partial(ranker.encode_noting, errors=errors) if wants_errors else ranker.encode
+    return encode(rows, n_jobs, progress), blank_rows(rows, ranker.standardiser.metric), errors

@@ -1,13 +1,14 @@
 """The ranking of `build_index` (IVF): estimated distances from the real query to rows in cells."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from hashing.codec.blockwise import cached_rows, map_blocks
-from hashing.codec.cells.codec import LARGEST, CellCodec, CellCodes
+from hashing.codec.cells.codec import LARGEST, Calibration, CellCodec, CellCodes
 from hashing.index.columns.inverted_lists import InvertedLists
 from hashing.index.rankers.candidates import Candidates
 from hashing.index.rankers.cell_tables import projection_of, tables_of
@@ -23,10 +24,13 @@ from hashing.runtime.spans import ceil_div, even_spans
 from hashing.runtime.threads import thread_count, thread_map
 from hashing.search.cells.layers import Projection, order_shortlists
 from hashing.search.cells.plain import Setting, search_plainly
-from hashing.search.cells.plan import Tables, plan_search
+from hashing.search.cells.plan import Tables, plan_search, slopes_of, terms_of
+from hashing.search.cells.probing import cell_costs
 from hashing.search.cells.scan import scan_cells
-from hashing.search.cells.scores import score_all
+from hashing.search.cells.scores import Plan, score_all
 from hashing.search.topk import Neighbors, merge, new_heaps, sort_heaps, stack
+
+Found = TypeVar("Found")
 
 _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells take turns
 _GROUP_ENTRIES = 2**20  # in their heaps
@@ -39,6 +43,18 @@ class _Sizes(NamedTuple):
     k: int
     n_probe: int
     shortlist: int
+
+
+def query_groups(
+    search: Callable[[slice, int], Found], n_queries: int, work: int, k: int, n_jobs: int | None
+) -> list[Found]:
+    """Call ``search(queries, threads)`` for each group. A query reads `work` bytes, and keeps k."""
+    n_threads = thread_count(n_jobs, n_queries * work > _INLINE_BYTES)
+    most = min(_GROUP_QUERIES, ceil_div(_GROUP_ENTRIES, k))
+    if n_queries < n_threads or (n_threads == 1 and n_queries <= most):
+        return [search(slice(None), n_threads)]
+    groups = even_spans(n_queries, n_threads * ceil_div(n_queries, n_threads * most))
+    return thread_map(lambda group: search(group, 1), groups, n_threads)
 
 
 class CellRanker(Ranker[InvertedLists]):
@@ -65,12 +81,20 @@ class CellRanker(Ranker[InvertedLists]):
         return self._lists(CellCodes(cells, scanned, outside), later)
 
     def encode(self, rows: Collection, n_jobs: int | None, progress: Progress) -> InvertedLists:
+        return self.encode_noting(rows, n_jobs, progress, None)
+
+    def encode_noting(
+        self, rows: Collection, n_jobs: int | None, progress: Progress, errors: np.ndarray | None
+    ) -> InvertedLists:
+        """`encode`, which fills in each row's squared error if there is room for them."""
         codec, cells = self.codec, np.empty(len(rows), np.uint32)
         scanned = np.empty((len(rows), codec.scanned_bytes), np.uint8)
         later = np.empty((len(rows), codec.later_bytes), np.uint8)
 
         def fill(block: slice, standardised: np.ndarray) -> np.ndarray:  # so codes are held once
-            cells[block], codes, outside = codec.encode(standardised)
+            (cells[block], codes, outside), own = codec.encode_with_errors(standardised)
+            if errors is not None:
+                errors[block] = own
             scanned[block], later[block] = np.hsplit(codes, [codec.scanned_bytes])
             return outside
 
@@ -92,19 +116,54 @@ class CellRanker(Ranker[InvertedLists]):
         sizes, work = self._sizes(candidates, wish)
         if sizes.k == 0 or len(queries) == 0:
             return new_heaps(len(queries), sizes.k, np.float64)
-        n_threads = thread_count(wish.n_jobs, len(queries) * work > _INLINE_BYTES)
-        most = min(_GROUP_QUERIES, ceil_div(_GROUP_ENTRIES, sizes.shortlist))
-        if len(queries) < n_threads or (n_threads == 1 and len(queries) <= most):
-            found = self._search(candidates, queries, sizes, n_threads)
-        else:
-            n_groups = n_threads * ceil_div(len(queries), n_threads * most)
-            groups = [queries[each] for each in even_spans(len(queries), n_groups)]
-            found = stack(
-                thread_map(lambda g: self._search(candidates, g, sizes, 1), groups, n_threads)
+
+        def of_group(group: slice, n_threads: int) -> Neighbors:
+            vectors, counts = self._vectors(queries[group]), candidates.cell_counts
+            plan = plan_search(*self._model, vectors, counts, sizes.n_probe, sizes.k)
+            return self._search(candidates, queries[group], plan, sizes, n_threads)
+
+        return stack(query_groups(of_group, len(queries), work, sizes.shortlist, wish.n_jobs))
+
+    def costs(self, queries: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        """The terms that `visit` takes, and what each cell's best row may score, in that unit."""
+        centres, vectors = self._model[0].centres, self._vectors(queries)
+        costs = cell_costs(centres, vectors, terms := terms_of(centres, vectors))
+        return terms, self.whole_scores(costs.astype(float), queries) * (
+            self.standardiser.scale / unit
+        ) ** 2
+
+    def visit(
+        self,
+        candidates: Candidates[InvertedLists],
+        queries: np.ndarray,
+        terms: np.ndarray,
+        visits: tuple[np.ndarray, np.ndarray],
+        wish: Wish,
+        n_threads: int,
+    ) -> Neighbors:
+        """`best` of some visits, which are cells and queries. The other queries cost nothing."""
+        (cells, askers), sizes = visits, self._sizes(candidates, wish)[0]
+        scores, positions = new_heaps(len(queries), sizes.k, np.float64)
+        if len(cells):
+            is_asking = np.bincount(askers, minlength=len(queries)) > 0
+            if not is_asking.all():
+                queries, terms = queries[is_asking], terms[is_asking]
+                askers = (is_asking.cumsum(dtype=np.int32) - 1)[askers]
+            slopes = slopes_of(*self._model, self._vectors(queries), terms)
+            found = self._search(
+                candidates, queries, Plan(slopes, terms, cells, askers), sizes, n_threads
             )
-        if found[1].max() >= candidates.n_stored:  # unchecked until now
-            raise FormatError("the index file is damaged: it names a row that it does not have")
-        return found[0].astype(np.float64), found[1]
+            scores[is_asking], positions[is_asking] = found
+        return scores, positions
+
+    @cached_property
+    def comparable(self) -> "CellRanker":
+        """Calibration shifts all of a query's estimates alike, which one codec's order hides."""
+        if (fitted := self.codec.calibration) == Calibration():
+            return self
+        first = self.codec.first_layer
+        first = first._replace(cross=first.cross / fitted.centre, own=first.own / fitted.centre)
+        return type(self)(replace(self.codec, calibration=Calibration(), first_layer=first))
 
     def shortcut(self, candidates: Candidates[InvertedLists]) -> Shortcut | None:
         if len(candidates.parts) > 1 or len(candidates.blanks) or candidates.count == 0:
@@ -163,14 +222,12 @@ class CellRanker(Ranker[InvertedLists]):
         self,
         candidates: Candidates[InvertedLists],
         queries: np.ndarray,
+        plan: Plan,
         sizes: _Sizes,
         n_threads: int,
     ) -> Neighbors:
         """One group of queries, whose threads share out the rows."""
-        (tables, projection), (k, n_probe, length) = self._model, sizes
-        plan = plan_search(
-            tables, projection, self._vectors(queries), candidates.cell_counts, n_probe, k
-        )
+        (tables, projection), (k, _, length) = self._model, sizes
 
         def scan(thread: int) -> Neighbors:
             heaps, share = new_heaps(len(queries), length, np.float32), (thread, n_threads)
@@ -190,7 +247,9 @@ class CellRanker(Ranker[InvertedLists]):
             for stored, first, _ in candidates.parts:
                 order_shortlists(stored.slots, tables.whole, plan, first, shortlists, heaps)
         sort_heaps(*heaps)
-        return heaps
+        if heaps[1].max() >= candidates.n_stored:  # unchecked until now
+            raise FormatError("the index file is damaged: it names a row that it does not have")
+        return self.whole_scores(heaps[0].astype(np.float64), queries), heaps[1]
 
     def _lists(self, coded: CellCodes, later: np.ndarray) -> InvertedLists:
         return InvertedLists.of(coded, later, self.codec.is_outside(coded.codes), self.n_cells)
@@ -220,11 +279,8 @@ class InnerProductRanker(CellRanker):
     def shortcut(self, candidates: Candidates[InvertedLists]) -> None:
         return None
 
-    def best(
-        self, candidates: Candidates[InvertedLists], queries: np.ndarray, wish: Wish
-    ) -> Neighbors:
-        scores, positions = super().best(candidates, queries, wish)
-        return scores * queries[:, -2:-1] - queries[:, -1:], positions
+    def whole_scores(self, scores: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        return scores * queries[:, -2:-1] - queries[:, -1:]
 
     def _vectors(self, queries: np.ndarray) -> np.ndarray:
         return queries[:, :-2].astype(np.float32)

@@ -39,6 +39,8 @@ class Ranker(ABC, Generic[Stored]):
     """How many rows to give `code` at once."""
     n_bytes: int
     """The width of a row's code."""
+    row_bytes = 0
+    """What a row takes, if that is far more."""
     n_cells: int | None = None
     residual_weight = 0.0
     """The multiple of a row's own squared error that its score includes."""
@@ -79,14 +81,20 @@ class Ranker(ABC, Generic[Stored]):
 
     @abstractmethod
     def scorer(self, stored: Stored) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from one prepared query to (n,) numbers that order rows as `best` does.
+        """A function from one prepared query to (n,) numbers that order rows as `best` does."""
 
-        Where the metric has a blank score they are the scores of `best`.
-        """
+    @property
+    def comparable(self) -> "Ranker[Stored]":
+        """The one to use where its distances compete with another's."""
+        return self
+
+    def whole_scores(self, scores: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        """From those of `scorer`, a row for each prepared query, to those of `best`."""
+        return scores
 
     @property
     def blank_score(self) -> float:
-        """On the scale of `best` and `scorer`, if the metric has one."""
+        """On the scale of `best`, if the metric has one."""
         return (self.standardiser.metric.blank_score or 0.0) / self.standardiser.scale**2
 
     def distances(self, scores: np.ndarray) -> np.ndarray:

@@ -3,14 +3,15 @@
 It holds `format_version`, `header` (JSON as UTF-8 bytes, with the `kind` of file), and arrays.
 """
 
+import io
 import json
 import math
 import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any, cast
@@ -52,22 +53,36 @@ _DAMAGE = (
 )
 
 
+def _opened(
+    location: Location, method: str, opener: Callable[[PathLike], AbstractContextManager[IO[bytes]]]
+) -> AbstractContextManager[IO[bytes]]:
+    """The user's file stays open."""
+    if isinstance(location, io.TextIOBase):
+        raise ValueError(f"{name_of(location)} is open for text; open it in binary mode")
+    is_open = hasattr(location, method) and not isinstance(location, os.PathLike)
+    return nullcontext(cast(IO[bytes], location)) if is_open else opener(cast(PathLike, location))
+
+
 class _NewZip(zipfile.ZipFile):
     def __del__(self) -> None:
         """After Ctrl-C there is nothing to finish, and to try would print an error."""
 
 
 def write_archive(
-    path: str | Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    location: Location, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
-    """Write atomically, to exactly `path`."""
+    """To an open file, or atomically to exactly that path."""
     text = json.dumps({"kind": kind, "written_by": __version__, **header})
     members = {
         "format_version": np.array(FORMAT_VERSION),
         "header": np.frombuffer(text.encode(), np.uint8),
         **arrays,
     }
-    with atomic_write(path) as file, _NewZip(file, "w") as archive:
+    with (
+        keeping_interrupts(),
+        _opened(location, "write", atomic_write) as file,
+        _NewZip(file, "w") as archive,
+    ):
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
             entry.extra = _padding(archive.start_dir + len(entry.filename))
@@ -142,7 +157,13 @@ def _check_version(version: int, source: str | Path) -> None:
 
 
 def _read(file: IO[bytes], path: str | Path, wanted: str, mapped: Collection[str]) -> Arrays:
-    start, size = file.read(64), os.fstat(file.fileno()).st_size
+    if not (hasattr(file, "seekable") and file.seekable()):
+        file = io.BytesIO(file.read())
+    if not isinstance(getattr(file, "raw", file), io.FileIO):  # its descriptor may be another's
+        mapped = ()
+    first, size = file.tell(), file.seek(0, os.SEEK_END)
+    file.seek(first if first < size else 0)  # as it is just after a save
+    start = file.read(64)
     if not start.startswith(b"PK"):
         pointer = start.startswith(b"version https://git-lfs")
         what = "a Git LFS pointer" if pointer else "not an .npz file" if start else "empty"
@@ -155,7 +176,9 @@ def _read(file: IO[bytes], path: str | Path, wanted: str, mapped: Collection[str
             raise FormatError(f"{path} is not a saved {wanted}: it has no format version")
         _check_version(int(_read_member(archive, entries["format_version"], size).item()), path)
         return {
-            name: _read_member(archive, entry, size, file if name in mapped else None)
+            name: _read_member(
+                archive, entry, size, file if name.rpartition("/")[2] in mapped else None
+            )
             for name, entry in entries.items()
         }
 
@@ -170,13 +193,7 @@ def read_archive(
     The arrays named in `mapped` stay in the file where they can, until `verify_mapped` untested.
     """
     wanted, path = " or ".join(kinds), name_of(location)
-    is_open = hasattr(location, "read")
-    with (
-        nullcontext(cast(IO[bytes], location))
-        if is_open
-        else open(cast(str, location), "rb") as file,
-        damage_reported(path),
-    ):
+    with _opened(location, "read", lambda p: open(p, "rb")) as file, damage_reported(path):
         arrays = _read(file, path, wanted, mapped)
         header = json.loads(arrays["header"].tobytes())
         if header["kind"] not in kinds:

@@ -9,12 +9,15 @@ import numpy as np
 
 from hashing.rows.metric import scale_to_unit
 from hashing.rows.standardise import shift_and_scale
-from hashing.runtime.jit import exact_kernel
+from hashing.runtime.jit import exact_inlined, exact_kernel
 from hashing.search.cells.layers import order_shortlists
-from hashing.search.cells.plan import Tables, plan_in_kernel
+from hashing.search.cells.plan import Tables, slopes_of, terms_of
+from hashing.search.cells.probing import cell_costs, plan_visits
 from hashing.search.cells.scan import scan_cells
-from hashing.search.cells.scores import Slots
+from hashing.search.cells.scores import Plan, Slots
 from hashing.search.topk import sort_heaps
+
+_terms_of, _slopes_of = exact_inlined(terms_of), exact_inlined(slopes_of)
 
 
 class Setting(NamedTuple):
@@ -54,7 +57,10 @@ def search_plainly(
         return False
     if not shift_and_scale(given, setting.mean, 1 / setting.scale, setting.limit, queries):
         return False
-    plan = plan_in_kernel(tables, projection, queries, setting.counts, n_probe, k)
+    terms = _terms_of(tables.centres, queries)
+    costs = cell_costs(tables.centres, queries, terms)
+    visited, askers = plan_visits(costs, setting.counts, n_probe, k)
+    plan = Plan(_slopes_of(tables, projection, queries, terms), terms, visited, askers)
     heaps = _heaps(len(queries), length)
     scan_cells(slots, tables.scanned, plan, setting.allowed, first, (first, one), heaps, projection)
     if projection is not None:

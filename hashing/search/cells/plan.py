@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hashing.runtime.jit import exact_inlined
 from hashing.runtime.products import products, squared_distances
 from hashing.search.cells.layers import Projection, layered_slopes
-from hashing.search.cells.probing import Centres, probe
+from hashing.search.cells.probing import Centres, cell_costs, plan_visits
 from hashing.search.cells.scores import Cells, Plan
 
 
@@ -20,6 +19,22 @@ class Tables(NamedTuple):
     whole: Cells
 
 
+def terms_of(centres: Centres, queries: np.ndarray) -> np.ndarray:
+    """For `cell_costs`."""
+    if centres.is_inner_product:
+        return products(queries, centres.tiles)
+    return squared_distances(queries, centres.tiles)
+
+
+def slopes_of(
+    tables: Tables, projection: Projection | None, queries: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
+    """Dense decoders have no `projection`."""
+    if projection is None:
+        return products(queries, tables.dense_tiles)
+    return layered_slopes(projection, tables.whole.slopes, queries, terms)
+
+
 def plan_search(
     tables: Tables,
     projection: Projection | None,
@@ -30,20 +45,8 @@ def plan_search(
 ) -> Plan:
     """For float32 queries, and the rows that each cell has, as uint32.
 
-    Dense decoders have no `projection`.
+    It is left to Python, since a build has compiled most of the kernels that it calls.
     """
-    centres = tables.centres
-    if centres.is_inner_product:
-        terms = products(queries, centres.tiles)
-    else:
-        terms = squared_distances(queries, centres.tiles)
-    visited, askers = probe(centres, queries, terms, counts, n_probe, k)
-    if projection is None:
-        slopes = products(queries, tables.dense_tiles)
-    else:
-        slopes = layered_slopes(projection, tables.whole.slopes, queries, terms)
-    return Plan(slopes=slopes, terms=terms, visited=visited, askers=askers)
-
-
-plan_in_kernel = exact_inlined(plan_search)
-"""Python runs the other, whose kernels a build has mostly compiled already."""
+    terms = terms_of(tables.centres, queries)
+    visits = plan_visits(cell_costs(tables.centres, queries, terms), counts, n_probe, k)
+    return Plan(slopes_of(tables, projection, queries, terms), terms, *visits)

@@ -60,7 +60,7 @@ def plan_visits(
     """The cell and the query of each visit.
 
     A query visits its `n_probe` cheapest cells that have rows, any that tie with the last, and
-    more until they hold k rows. `costs` is (m, at least n_cells) float32, and `counts` is each
+    more until they hold k rows. `costs` is (m, n_cells) float32, and `counts` is each
     cell's rows, as uint32.
     """
     n_cells = len(counts)
@@ -70,7 +70,7 @@ def plan_visits(
     keys, n_visits = np.empty(len(costs) * n_cells + 1, np.int32), 0
     stops, edges = np.empty(len(costs), np.int64), np.zeros(_ROUNDS * n_cells + 1, np.int32)
     for query in range(len(costs)):
-        own = costs[query, :n_cells]
+        own = costs[query]
         least, last = np.float32(np.inf), np.float32(-np.inf)
         for cell in range(n_cells):
             least, last = min(least, own[cell] if has_rows[cell] else least), max(last, own[cell])
@@ -113,20 +113,14 @@ def place_of_least(values: np.ndarray, count: int) -> int:
 
 
 @exact_kernel
-def probe(
-    centres: Centres,
-    queries: np.ndarray,
-    terms: np.ndarray,
-    counts: np.ndarray,
-    n_probe: int,
-    k: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The visits. `terms` has each query's distances or products, and is weighted in place.
+def cell_costs(centres: Centres, queries: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`terms` has each query's distances or products, and is weighted in place.
 
     A query probes the cells whose best rows it expects to score lowest. Under a distance the
     nearest cell comes first, so that a row always finds itself.
     """
-    costs = np.empty(terms.shape, np.float32)
+    n_cells = len(centres.reach)
+    costs = np.empty((len(terms), n_cells), np.float32)
     for query in range(len(queries)):
         size, offset = centres.weight, 0.0
         if centres.is_inner_product:
@@ -135,14 +129,14 @@ def probe(
                 squares += queries[query, i] * queries[query, i]
                 offset += queries[query, i] * centres.mean[i]
             size = np.sqrt(squares)
-        for cell in range(len(counts)):
+        for cell in range(n_cells):
             term = terms[query, cell] = terms[query, cell] * centres.weight
             gain, reach = centres.reach[cell, 0], centres.reach[cell, 1] * size
             costs[query, cell] = term + (gain - 1) * (term - offset) - reach
         nearest, cheapest = (
-            place_of_least(terms[query], len(counts)),
-            place_of_least(costs[query], len(counts)),
+            place_of_least(terms[query], n_cells),
+            place_of_least(costs[query], n_cells),
         )
         if nearest != cheapest and not centres.is_inner_product:
             costs[query, nearest] = np.nextafter(costs[query, cheapest], np.float32(-np.inf))
-    return plan_visits(costs, counts, n_probe, k)
+    return costs

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from hashing.codec.blockwise import cached_rows
-from hashing.codec.cells.codec import CellCodec, Decoder, code_rows, unit_residuals
+from hashing.codec.cells.codec import CellCodec, Decoder, UsualError, code_rows, unit_residuals
 from hashing.codec.cells.scales import Scales, relative_logs
 from hashing.rows import Metric, Rows, Schema
 from hashing.runtime.progress import Progress
@@ -33,11 +33,12 @@ _NARROWEST_LAYERED = 64  # dimensions; in fewer, a block has more bits than it c
 _SCALE_ROWS = 10_000
 _LAYERED_SCALE_ROWS = 3000
 _SCALE_VALUES = 2**24
+_UNSEEN_ERROR = 1.1  # times that of the rows trained on; a codec with more has seen too few
 
 
 @dataclass(frozen=True)
 class CellOptions:
-    """The last four are off only to measure what each is worth."""
+    """The four parts are off only to measure what each is worth."""
 
     n_bytes: int
     n_cells: int
@@ -45,6 +46,7 @@ class CellOptions:
     scale: bool
     annealing: bool
     calibration: bool
+    names_wild_rows: bool = True
 
 
 def default_cells(n_rows: int) -> int:
@@ -88,18 +90,20 @@ def _coded(
     edges: np.ndarray,
     metric: Metric,
     n_jobs: int | None,
-) -> tuple[np.ndarray, Scales]:
-    """The bits and exact scales of rows."""
+) -> tuple[np.ndarray, Scales, np.ndarray]:
+    """`code_rows` on threads."""
     bits = np.empty((len(sample), decoders[0].n_bits), np.uint8)
-    lengths, stretches = np.empty((2, len(sample)), np.float32)
+    lengths, stretches, errors = np.empty((3, len(sample)), np.float32)
 
     def fill(block: slice) -> None:
         own = cells[block]
-        bits[block], scales = code_rows(sample[block], centres, own, decoders, edges, metric)
+        bits[block], scales, errors[block] = code_rows(
+            sample[block], centres, own, decoders, edges, metric
+        )
         lengths[block], stretches[block] = scales
 
     thread_map(fill, spans(len(sample), 512), n_jobs)
-    return bits, Scales(lengths, stretches)
+    return bits, Scales(lengths, stretches), errors
 
 
 def _units(
@@ -174,7 +178,12 @@ def train_cells(
     n_bits = 8 * (options.n_bytes - scale_bytes)
     progress("Sampling", 0, 1)
     standardiser, sample = draw_sample(
-        rows, metric, _sample_size(options, n_bits, rows.shape), rng, n_jobs
+        rows,
+        metric,
+        _sample_size(options, n_bits, rows.shape),
+        rng,
+        n_jobs,
+        options.names_wild_rows,
     )
     progress("Sampling", 1, 1)
     n_cells, is_layered = min(options.n_cells, len(sample)), _is_layered(n_bits, schema.width)
@@ -195,7 +204,7 @@ def train_cells(
         most = _LAYERED_SCALE_ROWS if is_layered else _SCALE_ROWS
         few, n_trained = slice(min(most, _SCALE_VALUES // schema.width)), len(sample)
         sample, cells = sample[few].copy(), cells[few]  # the copy lets the rest go
-        bits, scales = _coded(sample, centres, cells, decoders, edges, metric, n_jobs)
+        bits, scales, errors = _coded(sample, centres, cells, decoders, edges, metric, n_jobs)
         radii = fit_radii(scales.length, cells, n_cells)
         reach = distance_reach(radii) if is_layered and reach is None else reach
         logs = relative_logs(scales, radii[cells])[scales.length > 0]
@@ -204,6 +213,5 @@ def train_cells(
         trial = Trial(sample, centres, cells, decoders, edges, bits, stored, n_jobs)
         calibration, first = calibrate(trial, origin, n_trained, options.calibration)
         progress("Calibrating", 1, 1)
-    return CellCodec(
-        standardiser, schema, centres, radii, decoders, edges, tables, calibration, first, reach
-    )
+    parts = (standardiser, schema, centres, radii, decoders, edges, tables, calibration, first)
+    return CellCodec(*parts, reach, UsualError.of(errors, _UNSEEN_ERROR))

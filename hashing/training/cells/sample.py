@@ -23,7 +23,12 @@ def _standardiser(rows: np.ndarray, metric: Metric) -> Standardiser:
 
 
 def draw_sample(
-    rows: Rows, metric: Metric, most: int, rng: np.random.Generator, n_jobs: int | None
+    rows: Rows,
+    metric: Metric,
+    most: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    names_wild_rows: bool,
 ) -> tuple[Standardiser, np.ndarray]:
     """A standardiser, and up to `most` rows by it. Any leading part of them is a uniform sample."""
     numbers = sample_rows(len(rows), most, rng)
@@ -43,7 +48,7 @@ def draw_sample(
     thread_map(fill, chosen.blocks(cached_rows(chosen.shape[1])), n_jobs)
     usual = float(np.quantile(sizes, 0.98, method="lower"))
     wild = sizes > min(_WILD * max(usual, 1), 1e15)
-    if wild.any() and not metric.changes_rows:  # a unit vector is only unlike the others
+    if names_wild_rows and wild.any() and not metric.changes_rows:  # a unit vector is only odd
         warn_of_wild_rows(numbers[wild[places]].tolist())
     return standardiser, keep_in_place(sample, ~wild)
 

@@ -1,0 +1,99 @@
+"""Giving codes to rows that no generation suited: a new codec's, or failing that an old one's."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hashing.codec.cells.codec import LARGEST, UsualError
+from hashing.index.contents.contents import Contents
+from hashing.index.contents.generation import Generation
+from hashing.index.contents.segment import Segment, coded_with_errors
+from hashing.index.growth.recipe import Recipe
+from hashing.index.growth.routing import at_places, is_outgrown, rows_at
+from hashing.index.rankers.cells import cell_ranker
+from hashing.index.rankers.ranker import Ranker
+from hashing.rows import Collection, Rows, Schema
+from hashing.runtime.progress import Progress, silent
+from hashing.training.data.sampling import sample_rows
+
+FEWEST_ROWS, MOST_BYTES = 4096, 64_000_000
+"""That wait until they train a codec."""
+
+_HELD_OUT, _TRIED = 256, 64
+_CELL_FACTOR = 4
+_HARM = 0.015  # the share of the index's error that a flush would rather add, for each generation
+_LARGEST_RATIO = 4
+
+
+def is_full(contents: Contents) -> bool:
+    """Whether so many rows wait that they should train."""
+    if (waiting := contents.waiting) is None:
+        return False
+    n_bytes = sum(segment.codes.nbytes for segment in waiting.segments)
+    most = max(FEWEST_ROWS, (len(contents) - waiting.n_live) / 2)
+    return waiting.n_live >= most or n_bytes >= MOST_BYTES
+
+
+@dataclass(frozen=True)
+class Settling:
+    contents: Contents
+    schema: Schema
+    recipe: Recipe
+    n_jobs: int | None
+    progress: Progress
+
+    def by_new_codec(self, rows: Rows, is_enough: bool = True) -> Generation[Any]:
+        """With `is_enough` rows it may code later ones too, if they fare as held-out ones do."""
+        recipe = replace(self.recipe, seed=self.recipe.seed + len(self._coded))
+        held = np.empty(0, np.int64)
+        if is_enough:
+            count = min(_HELD_OUT, len(rows) // 8)
+            held = sample_rows(len(rows), count, np.random.default_rng(recipe.seed))
+        is_growing = self._coded and is_outgrown(self._coded[-1])
+        codec = recipe.train(
+            rows_at(rows, np.delete(np.arange(len(rows)), held)),
+            self.schema,
+            self.n_jobs,
+            self.progress,
+            2 * len(self.contents) if is_growing else _CELL_FACTOR * len(rows),
+        )
+        segment, errors = self._code(cell_ranker(codec), rows)
+        is_sample = np.isin(segment.numbers.values, held)
+        is_sample[segment.blanks.positions] = False
+        if is_sample.any():
+            codec = replace(codec, usual_error=UsualError.of(errors[is_sample]))
+        return Generation(cell_ranker(codec), (segment,))
+
+    def by_any_codec(self, rows: Collection) -> Generation[Any]:
+        """Each generation slows every search, so a few rows make do with the best old one."""
+        sample = rows.subset(sample_rows(len(rows), _TRIED, np.random.default_rng(0)))
+        trials = []
+        for generation in self._coded:
+            codec, errors = generation.codec, self._code(generation.ranker, sample)[1]
+            if codec.usual_error and len(errors) == len(sample):
+                ratio = np.minimum(errors / codec.usual_error.mean, _LARGEST_RATIO).mean()
+                size = np.sqrt(errors.mean(dtype=float)) * codec.standardiser.scale
+                trials.append((size, ratio, generation.ranker))
+        if trials:
+            _, ratio, ranker = min(trials, key=lambda trial: trial[0])
+            is_bearable = (ratio - 1) * len(rows) < _HARM * len(self._coded) * len(self.contents)
+            if is_bearable and len(segment := self._code(ranker, rows)[0]) == len(rows):
+                return Generation(ranker, (segment,))
+        return self.by_new_codec(rows, is_enough=False)
+
+    @property
+    def _coded(self) -> list[Generation[Any]]:
+        return [each for each in self.contents.generations if each is not self.contents.waiting]
+
+    def _code(self, ranker: Ranker[Any], rows: Rows) -> tuple[Segment[Any], np.ndarray]:
+        """Rows that are too large for the codec are left out, and so go on waiting."""
+        places = np.arange(len(rows))
+        if isinstance(rows, Collection):
+            sizes = (np.abs(ranker.standardiser.apply(rows.read(b))).max(1) for b in rows.blocks())
+            places = np.flatnonzero(np.concatenate(list(sizes)) < LARGEST)
+        if len(places) == 0:
+            return Generation.empty(ranker).segments[0], np.empty(0)
+        report = self.progress if len(rows) > _TRIED else silent
+        segment, errors = coded_with_errors(ranker, rows_at(rows, places), self.n_jobs, report)
+        return at_places(segment, places), errors

@@ -1,0 +1,115 @@
+"""The one place where an index's contents change."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hashing.index.contents.contents import Contents
+from hashing.index.contents.generation import Generation
+from hashing.index.contents.segment import coded
+from hashing.index.growth.recipe import Recipe
+from hashing.index.growth.routing import at_places, route, route_to_first, rows_at
+from hashing.index.growth.settling import MOST_BYTES, Settling, is_full
+from hashing.index.rankers.waiting import ExactRanker
+from hashing.rows import Collection, Rows, Schema
+from hashing.runtime.forks import Lock
+from hashing.runtime.progress import Progress
+
+
+class Writer:
+    """Slow work is done on one state and applied to the latest, so that nothing waits for it.
+
+    Without a `recipe` the index never trains.
+    """
+
+    def __init__(self, contents: Contents, recipe: Recipe | None) -> None:
+        self.contents, self.recipe = contents, recipe
+        self._lock, self._training, self._has_warned = Lock(), Lock(), False
+
+    def change(self, change: Callable[[Contents], Contents]) -> Contents:
+        with self._lock:
+            self.contents = changed = change(self.contents)
+        return changed
+
+    def tidied(self) -> Contents:
+        """The contents, compacted for good unless that would bring a mapped file into memory."""
+        return self.change(lambda c: c if any(s.is_mapped for s in c.segments) else c.compacted())
+
+    def add(
+        self,
+        rows: Rows,
+        schema: Schema,
+        ids: np.ndarray | None,
+        replaces: bool,
+        n_jobs: int | None,
+        progress: Progress,
+    ) -> None:
+        """At least one row. If it `replaces`, other rows with the same ids go in the same step."""
+        self.contents.check_ids_match(ids)  # before the work, and again under the lock
+        parts = self._parts(rows, schema, n_jobs, progress)
+
+        def extended(contents: Contents) -> Contents:
+            if (held := contents.schema).width == 0:
+                contents = Contents.empty(self._waiting_ranker(schema))
+            elif held != schema:  # two threads were each the first
+                raise ValueError(f"X has other features than the {held.width} of the index")
+            if not replaces or ids is None:
+                return contents.extended(parts, ids)
+            contents.check_ids_match(ids)
+            grown = contents.dropping(ids).extended(parts, ids)
+            numbers = np.arange(contents.n_added, grown.n_added)
+            outdated = numbers[grown.latest(ids) != numbers] if len(ids) > 1 else numbers[:0]
+            return grown.dropping(outdated, by_number=True) if len(outdated) else grown
+
+        if is_full(self.change(extended)):
+            with self._training:
+                if is_full(self.contents):
+                    self._settle(n_jobs, progress)
+
+    def flush(self, n_jobs: int | None, progress: Progress) -> None:
+        with self._training:
+            stop = self.contents.n_added  # other threads' later rows need not be waited for
+            while (waiting := self.contents.waiting) and (waiting.numbers() < stop).any():
+                self._settle(n_jobs, progress)
+
+    def _parts(
+        self, rows: Rows, schema: Schema, n_jobs: int | None, progress: Progress
+    ) -> list[Generation[Any]]:
+        if self.recipe is None:
+            part, fits_badly = route_to_first(self.contents, rows, n_jobs, progress)
+            if fits_badly and not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    "the added rows are unlike those that the index was trained on, so searches "
+                    "will find fewer of them; build it again, or use one that adapts",
+                    stacklevel=4,
+                )
+            return [part]
+        parts, left = route(self.contents, rows, self.recipe.n_cells is not None, n_jobs, progress)
+        if len(left) * schema.width * 4 > MOST_BYTES:  # too many to hold even briefly
+            settling = Settling(self.contents, schema, self.recipe, n_jobs, progress)
+            new = settling.by_new_codec(rows_at(rows, left))
+            own = new.segments[0].numbers.values
+            parts.append(new.holding([at_places(new.segments[0], left[own])]))
+            left = np.delete(left, own)
+        if len(left):
+            ranker = self._waiting_ranker(schema)
+            segment = coded(ranker, rows_at(rows, left), n_jobs, progress)
+            parts.append(Generation(ranker, (at_places(segment, left),)))
+        return parts
+
+    def _waiting_ranker(self, schema: Schema) -> ExactRanker:
+        assert self.recipe is not None
+        return ExactRanker(schema, self.recipe.metric, self.recipe.bytes_for(schema.width))
+
+    def _settle(self, n_jobs: int | None, progress: Progress) -> None:
+        """The rows go on waiting unless this succeeds."""
+        contents = self.contents
+        assert self.recipe is not None and contents.waiting is not None
+        [held] = contents.waiting.compacted().segments
+        settling = Settling(contents, contents.schema, self.recipe, n_jobs, progress)
+        settle = settling.by_new_codec if is_full(contents) else settling.by_any_codec
+        part = settle(Collection([held.codes.vectors], ["the waiting rows"]))
+        self.change(lambda latest: latest.settled(held.numbers.values, part))
