@@ -27,6 +27,9 @@ def _index(n_bytes: int) -> None:
     index.search(X, allow=[1, 2])
     index.remove(range(0, 200, 2)).search(X)
     index.reconstruct([1])
+    index.add(X + 500).search(X[0])
+    index.flush().search(X, n_probe=2)
+    index.search(X[0])
 
 
 def _exact_search() -> None:
@@ -38,6 +41,7 @@ def _exact_search() -> None:
         for queries in (X[:1], X[:20]):
             index.search(queries.astype(dtype), rerank=X.astype(dtype))
     evaluate(index, X, X[:20], exact_neighbors(X, X[:20], 5), 5)
+    hashing.BinaryIndex.empty().add(X).search(X)
 
 
 def _hamming_search() -> None:

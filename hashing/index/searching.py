@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -80,6 +80,10 @@ class Search:
         return distances, [generation.ids_at(positions) for positions in found]
 
     def _numbered(self, wish: Wish) -> Neighbors:
+        if self.allowed is None and (
+            quick := _of_lone_query(self.contents, self.queries.as_array(), wish)
+        ):
+            return quick
         found = [
             (distances, generation.numbers_at(positions))
             for generation, (distances, positions) in zip(
@@ -137,13 +141,27 @@ def _widened(n_probe: int, allowed: dict[Generation[Any], Candidates[Any]]) -> i
     return max(n_probe, round(n_probe * live[live > 0].mean() / counts[counts > 0].mean()))
 
 
-def _by_shortcut(generation: Generation[Any], queries: object, wish: Wish) -> Neighbors | None:
+def _are_ordinary(queries: object, width: int, most: int) -> TypeGuard[np.ndarray]:
     if type(queries) is not np.ndarray or queries.dtype.char not in "efd":
+        return False
+    return queries.shape[1:] == (width,) and 0 < len(queries) <= most
+
+
+def _by_shortcut(generation: Generation[Any], queries: object, wish: Wish) -> Neighbors | None:
+    if _are_ordinary(queries, generation.ranker.schema.width, _FEW_QUERIES) and generation.shortcut:
+        return generation.shortcut(queries, wish)
+    return None
+
+
+def _of_lone_query(contents: Contents, query: object, wish: Wish) -> Neighbors | None:
+    """Distances and row numbers, where the rows are in several segments."""
+    if len(contents.segments) == 1 or not _are_ordinary(query, contents.schema.width, 1):
         return None
-    fits = (
-        queries.shape[1:] == (generation.ranker.schema.width,) and 0 < len(queries) <= _FEW_QUERIES
-    )
-    return generation.shortcut(queries, wish) if fits and generation.shortcut else None
+    search, last = contents.lone_search, contents.searched[-1]
+    if not (found := search and search(query, wish)) or last.ranker.n_cells:
+        return found or None
+    [exact] = Search(Contents((last,), contents.n_added), Collection([query]), None)._scans(wish)
+    return merge([found, (exact[0], last.numbers_at(exact[1]))], wish.k)
 
 
 def plain_nearest(contents: Contents, Q: Vectors, wish: Wish) -> Neighbors | None:
@@ -152,10 +170,13 @@ def plain_nearest(contents: Contents, Q: Vectors, wish: Wish) -> Neighbors | Non
     To make a Collection of one query would take a good part of the time to answer it.
     """
     generation = contents.searched[0]
-    if type(Q) is not np.ndarray or len(contents.searched) > 1 or generation.ranker.schema.names:
+    if type(Q) is not np.ndarray or generation.ranker.schema.names:
         return None
-    found = _by_shortcut(generation, Q[None] if Q.ndim == 1 else Q, wish)
-    return found and (found[0], generation.ids_at(found[1]))
+    queries = Q[None] if Q.ndim == 1 else Q
+    if len(contents.searched) == 1 and (found := _by_shortcut(generation, queries, wish)):
+        return found[0], generation.ids_at(found[1])
+    found = _of_lone_query(contents, queries, wish)
+    return found and (found[0], contents.ids_of(found[1]))
 
 
 def wrong_count(name: str, n_rows: int, n_added: int, n_live: int) -> ValueError:

@@ -6,8 +6,9 @@ import numpy as np
 
 from hashing.index.columns.column import Column
 from hashing.io.storage.archive import Arrays
-from hashing.runtime.jit import frozen, kernel
+from hashing.runtime.jit import frozen, inlined, kernel
 from hashing.runtime.simd import lowest_bit, popcount
+from hashing.search.cells.scores import first_at_least
 
 _ONE, _NO_WORDS = np.uint64(1), np.empty(0, np.uint64)
 
@@ -20,19 +21,25 @@ def _running_counts(words: np.ndarray) -> np.ndarray:
     return before
 
 
+@inlined
+def number_at(numbers: tuple[int, np.ndarray, np.ndarray], position: int) -> int:
+    """Of `Numbers.as_tuple`."""
+    first, words, before = numbers
+    w = first_at_least(before, position + 1) - 1
+    if w == len(words):
+        return first + 64 * w + position - before[w]
+    word = words[w]
+    for _ in range(position - before[w]):
+        word &= word - _ONE
+    return first + 64 * w + lowest_bit(word)
+
+
 @kernel
-def _rows_at(
-    words: np.ndarray, positions: np.ndarray, owners: np.ndarray, before: np.ndarray
-) -> np.ndarray:
-    rows = np.empty(len(positions), np.int64)
-    for i, w in enumerate(owners):
-        rows[i] = 64 * w + positions[i] - before[w]
-        if w < len(words):
-            word = words[w]
-            for _ in range(positions[i] - before[w]):
-                word &= word - _ONE
-            rows[i] = 64 * w + lowest_bit(word)
-    return rows
+def _numbers_at(numbers: tuple[int, np.ndarray, np.ndarray], positions: np.ndarray) -> np.ndarray:
+    values = np.empty(len(positions), np.int64)
+    for i in range(len(positions)):
+        values[i] = number_at(numbers, positions[i])
+    return values
 
 
 @kernel
@@ -87,9 +94,10 @@ class Numbers(Column):
         if len(self._words) == 0:
             return positions + self.first if self.first else positions
         flat = frozen(positions.ravel(), np.int64)
-        owners = np.searchsorted(self._before, flat, side="right") - 1
-        rows = _rows_at(self._words, flat, owners, self._before)
-        return rows.reshape(positions.shape) + self.first
+        return _numbers_at(self.as_tuple(), flat).reshape(positions.shape)
+
+    def as_tuple(self) -> tuple[int, np.ndarray, np.ndarray]:
+        return self.first, self._words, self._before
 
     def find(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of those numbers that it has, and where each one is in `wanted`."""

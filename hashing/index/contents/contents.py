@@ -9,6 +9,7 @@ import numpy as np
 from hashing.index.columns.column import joined
 from hashing.index.columns.ids import Ids
 from hashing.index.contents.generation import Generation
+from hashing.index.contents.lone_query import LoneSearch
 from hashing.index.contents.segment import Segment
 from hashing.index.given_ids import (
     GivenIds,
@@ -60,6 +61,11 @@ class Contents:
         """Those that have rows, or one that has none, with scores that can be compared."""
         filled = [each for each in self.generations if each.n_live] or [self.generations[0]]
         return filled if len(filled) == 1 else [each.comparable for each in filled]
+
+    @cached_property
+    def lone_search(self) -> LoneSearch | None:
+        """Of all but the waiting rows."""
+        return LoneSearch.of([each for each in self.searched if each.ranker.n_cells != 0])
 
     @cached_property
     def _some_ids(self) -> Ids | None:

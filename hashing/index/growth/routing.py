@@ -11,6 +11,7 @@ from hashing.index.columns.numbers import Numbers
 from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.contents.segment import Segment, coded, coded_with_errors
+from hashing.index.growth.recipe import Recipe
 from hashing.index.rankers.cells import CellRanker
 from hashing.rows import Collection, Rows
 from hashing.rows.chunked import for_each_part
@@ -47,9 +48,17 @@ def misfits(
     return means - 2 * usual.deviation / usual.mean / np.sqrt(counts), ratios[-_WINDOW:]
 
 
-def is_outgrown(generation: Generation[Any]) -> bool:
-    n_cells = len(generation.codec.centres)
-    return n_cells < _MOST_CELLS and generation.n_live > max(_OUTGROWN * n_cells**2, _FEW_ROWS)
+def is_outgrown(generation: Generation[Any], recipe: Recipe, n_rows: int) -> bool:
+    """Whether it needs far more cells, or an index of `n_rows` would have far more decoders."""
+    from hashing.training.cells.run import usual_decoders  # not for searches
+
+    codec, n_cells = generation.codec, len(generation.codec.centres)
+    if recipe.n_cells is not None or n_rows <= _FEW_ROWS:
+        return False
+    if n_cells < _MOST_CELLS and generation.n_live > max(_OUTGROWN * n_cells**2, _FEW_ROWS):
+        return True
+    usual = usual_decoders(codec.decoders[0].n_bits, n_rows)
+    return usual > 1.5 * len(codec.decoders) and "local_decoders" not in recipe.without
 
 
 def rows_at(rows: Rows, places: np.ndarray) -> Rows:
@@ -63,14 +72,14 @@ def at_places(segment: Segment[Any], places: np.ndarray) -> Segment[Any]:
 
 
 def route(
-    contents: Contents, rows: Rows, has_set_cells: bool, n_jobs: int | None, progress: Progress
+    contents: Contents, rows: Rows, recipe: Recipe, n_jobs: int | None, progress: Progress
 ) -> Routed:
     """A row tries the newest generation, and then the one with its nearest centre."""
     takers = [
         each
         for each in contents.generations
         if isinstance(each.ranker, CellRanker) and each.codec.usual_error
-        if has_set_cells or not is_outgrown(each)
+        if not is_outgrown(each, recipe, len(contents) + len(rows))
     ]
     parts, is_left = [], np.ones(len(rows), bool)
 

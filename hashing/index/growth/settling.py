@@ -21,7 +21,8 @@ FEWEST_ROWS, MOST_BYTES = 4096, 64_000_000
 """That wait until they train a codec."""
 
 _HELD_OUT, _TRIED = 256, 64
-_CELL_FACTOR = 4
+# Codes this short get more decoders from more rows and cells, so one of few rows is a stopgap.
+_SHORT_BYTES, _ROWS_FOR_SHORT, _CELLS_FOR_SHORT = 33, 12_000, 4
 _HARM = 0.015  # the share of the index's error that a flush would rather add, for each generation
 _LARGEST_RATIO = 4
 
@@ -46,23 +47,29 @@ class Settling:
     def by_new_codec(self, rows: Rows, is_enough: bool = True) -> Generation[Any]:
         """With `is_enough` rows it may code later ones too, if they fare as held-out ones do."""
         recipe = replace(self.recipe, seed=self.recipe.seed + len(self._coded))
-        held = np.empty(0, np.int64)
-        if is_enough:
+        held, is_short = np.empty(0, np.int64), recipe.bytes_for(self.schema.width) <= _SHORT_BYTES
+        is_stopgap = is_short and len(rows) < min(
+            _ROWS_FOR_SHORT, MOST_BYTES // 8 // self.schema.width
+        )
+        if is_enough and not is_stopgap:
             count = min(_HELD_OUT, len(rows) // 8)
             held = sample_rows(len(rows), count, np.random.default_rng(recipe.seed))
-        is_growing = self._coded and is_outgrown(self._coded[-1])
+        n_rows = max(len(self.contents), len(rows))
+        is_growing = any(is_outgrown(each, recipe, n_rows) for each in self._coded[-1:])
         codec = recipe.train(
             rows_at(rows, np.delete(np.arange(len(rows)), held)),
             self.schema,
             self.n_jobs,
             self.progress,
-            2 * len(self.contents) if is_growing else _CELL_FACTOR * len(rows),
+            max(2 * n_rows * is_growing, len(rows) * (_CELLS_FOR_SHORT if is_short else 1)),
         )
         segment, errors = self._code(cell_ranker(codec), rows)
         is_sample = np.isin(segment.numbers.values, held)
         is_sample[segment.blanks.positions] = False
         if is_sample.any():
             codec = replace(codec, usual_error=UsualError.of(errors[is_sample]))
+        elif is_stopgap:
+            codec = replace(codec, usual_error=UsualError.of(errors))
         return Generation(cell_ranker(codec), (segment,))
 
     def by_any_codec(self, rows: Collection) -> Generation[Any]:

@@ -73,6 +73,8 @@ class Writer:
             stop = self.contents.n_added  # other threads' later rows need not be waited for
             while (waiting := self.contents.waiting) and (waiting.numbers() < stop).any():
                 self._settle(n_jobs, progress)
+        if any(map(_is_scattered, self.contents.generations)):
+            self.tidied()
 
     def _parts(
         self, rows: Rows, schema: Schema, n_jobs: int | None, progress: Progress
@@ -87,7 +89,7 @@ class Writer:
                     stacklevel=4,
                 )
             return [part]
-        parts, left = route(self.contents, rows, self.recipe.n_cells is not None, n_jobs, progress)
+        parts, left = route(self.contents, rows, self.recipe, n_jobs, progress)
         if len(left) * schema.width * 4 > MOST_BYTES:  # too many to hold even briefly
             settling = Settling(self.contents, schema, self.recipe, n_jobs, progress)
             new = settling.by_new_codec(rows_at(rows, left))
@@ -113,3 +115,8 @@ class Writer:
         settle = settling.by_new_codec if is_full(contents) else settling.by_any_codec
         part = settle(Collection([held.codes.vectors], ["the waiting rows"]))
         self.change(lambda latest: latest.settled(held.numbers.values, part))
+
+
+def _is_scattered(generation: Generation[Any]) -> bool:
+    """Whether so many rows lie outside its first segment that to copy them all is fair."""
+    return generation.n_live - generation.segments[0].n_live > generation.n_live / 32

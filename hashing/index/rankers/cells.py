@@ -16,7 +16,7 @@ from hashing.index.rankers.ranker import Ranker, Shortcut, Wish
 from hashing.io.errors import FormatError
 from hashing.io.storage.archive import Arrays
 from hashing.rows import Collection
-from hashing.runtime.direct import Direct, hold
+from hashing.runtime.direct import Direct, Held, hold
 from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.progress import Progress
@@ -45,11 +45,15 @@ class _Sizes(NamedTuple):
     shortlist: int
 
 
+def is_small_scan(n_bytes: int) -> bool:
+    return n_bytes <= _INLINE_BYTES
+
+
 def query_groups(
     search: Callable[[slice, int], Found], n_queries: int, work: int, k: int, n_jobs: int | None
 ) -> list[Found]:
     """Call ``search(queries, threads)`` for each group. A query reads `work` bytes, and keeps k."""
-    n_threads = thread_count(n_jobs, n_queries * work > _INLINE_BYTES)
+    n_threads = thread_count(n_jobs, not is_small_scan(n_queries * work))
     most = min(_GROUP_QUERIES, ceil_div(_GROUP_ENTRIES, k))
     if n_queries < n_threads or (n_threads == 1 and n_queries <= most):
         return [search(slice(None), n_threads)]
@@ -113,7 +117,7 @@ class CellRanker(Ranker[InvertedLists]):
     def best(
         self, candidates: Candidates[InvertedLists], queries: np.ndarray, wish: Wish
     ) -> Neighbors:
-        sizes, work = self._sizes(candidates, wish)
+        sizes, work = self.sizes(candidates, wish)
         if sizes.k == 0 or len(queries) == 0:
             return new_heaps(len(queries), sizes.k, np.float64)
 
@@ -128,9 +132,8 @@ class CellRanker(Ranker[InvertedLists]):
         """The terms that `visit` takes, and what each cell's best row may score, in that unit."""
         centres, vectors = self._model[0].centres, self._vectors(queries)
         costs = cell_costs(centres, vectors, terms := terms_of(centres, vectors))
-        return terms, self.whole_scores(costs.astype(float), queries) * (
-            self.standardiser.scale / unit
-        ) ** 2
+        ratio = self.standardiser.scale / unit
+        return terms, self.whole_scores(costs.astype(float), queries) * (ratio * ratio)
 
     def visit(
         self,
@@ -142,7 +145,7 @@ class CellRanker(Ranker[InvertedLists]):
         n_threads: int,
     ) -> Neighbors:
         """`best` of some visits, which are cells and queries. The other queries cost nothing."""
-        (cells, askers), sizes = visits, self._sizes(candidates, wish)[0]
+        (cells, askers), sizes = visits, self.sizes(candidates, wish)[0]
         scores, positions = new_heaps(len(queries), sizes.k, np.float64)
         if len(cells):
             is_asking = np.bincount(askers, minlength=len(queries)) > 0
@@ -165,26 +168,30 @@ class CellRanker(Ranker[InvertedLists]):
         first = first._replace(cross=first.cross / fitted.centre, own=first.own / fitted.centre)
         return type(self)(replace(self.codec, calibration=Calibration(), first_layer=first))
 
-    def shortcut(self, candidates: Candidates[InvertedLists]) -> Shortcut | None:
-        if len(candidates.parts) > 1 or len(candidates.blanks) or candidates.count == 0:
-            return None
-        (tables, projection), (stored, _, allowed) = self._model, candidates.parts[0]
-        setting = Setting(
+    def held(self, candidates: Candidates[InvertedLists]) -> list[Held]:
+        """A Setting and the projection, for each segment."""
+        tables, projection = self._model
+        setting = partial(
+            Setting,
             is_cosine=self.standardiser.metric.name == "cosine",
             mean=frozen(self.standardiser.mean, np.float64),
             scale=float(self.standardiser.scale),
             limit=LARGEST,
             tables=tables,
-            slots=stored.slots,
-            allowed=allowed,
             counts=candidates.cell_counts,
         )
-        held, kernel = hold((setting, projection)), Direct(search_plainly)
-        sizes_of = lru_cache(16)(partial(self._sizes, candidates))
+        parts = (setting(slots=stored.slots, allowed=mask) for stored, _, mask in candidates.parts)
+        return [hold((each, projection)) for each in parts]
+
+    def shortcut(self, candidates: Candidates[InvertedLists]) -> Shortcut | None:
+        if len(candidates.parts) > 1 or len(candidates.blanks) or candidates.count == 0:
+            return None
+        [held], kernel = self.held(candidates), Direct(search_plainly)
+        sizes_of = lru_cache(16)(partial(self.sizes, candidates))
 
         def search(queries: np.ndarray, wish: Wish) -> Neighbors | None:
             (k, n_probe, length), work = sizes_of(wish)
-            if len(queries) * work > _INLINE_BYTES:
+            if not is_small_scan(len(queries) * work):
                 return None
             found = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
             given = queries.astype(np.float64, order="C")
@@ -192,7 +199,7 @@ class CellRanker(Ranker[InvertedLists]):
 
         return search
 
-    def _sizes(self, candidates: Candidates[InvertedLists], wish: Wish) -> tuple[_Sizes, int]:
+    def sizes(self, candidates: Candidates[InvertedLists], wish: Wish) -> tuple[_Sizes, int]:
         """And the bytes that a query then reads."""
         count, n_cells, codec = candidates.count, self.n_cells, self.codec
         k, n_probe = min(wish.k, count), min(wish.n_probe or n_cells, n_cells)

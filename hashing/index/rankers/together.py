@@ -13,7 +13,7 @@ from hashing.runtime.jit import frozen
 from hashing.search.cells.probing import plan_visits
 from hashing.search.topk import Neighbors, stack
 
-_LARGEST_COST = 1e37
+LARGEST_COST = 1e37
 
 
 def probe_together(
@@ -33,7 +33,7 @@ def probe_together(
             *(r.costs(own[group], unit) for r, own in zip(rankers, prepared, strict=True)),
             strict=True,
         )
-        joined = np.hstack(costs).clip(-_LARGEST_COST, _LARGEST_COST).astype(np.float32)
+        joined = np.hstack(costs).clip(-LARGEST_COST, LARGEST_COST).astype(np.float32)
         cells, askers = plan_visits(joined, counts, n_probe, wish.k)
         found = []
         for n, (ranker, candidates) in enumerate(searched):

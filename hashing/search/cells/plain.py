@@ -17,7 +17,7 @@ from hashing.search.cells.scan import scan_cells
 from hashing.search.cells.scores import Plan, Slots
 from hashing.search.topk import sort_heaps
 
-_terms_of, _slopes_of = exact_inlined(terms_of), exact_inlined(slopes_of)
+inlined_terms, inlined_slopes = exact_inlined(terms_of), exact_inlined(slopes_of)
 
 
 class Setting(NamedTuple):
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
 
 
 @exact_kernel
-def _heaps(n_queries: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+def worst_heaps(n_queries: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     scores, ids = np.empty((n_queries, k), np.float32), np.empty((n_queries, k), np.int64)
     for query in range(n_queries):
         for place in range(k):
@@ -57,14 +57,14 @@ def search_plainly(
         return False
     if not shift_and_scale(given, setting.mean, 1 / setting.scale, setting.limit, queries):
         return False
-    terms = _terms_of(tables.centres, queries)
+    terms = inlined_terms(tables.centres, queries)
     costs = cell_costs(tables.centres, queries, terms)
     visited, askers = plan_visits(costs, setting.counts, n_probe, k)
-    plan = Plan(_slopes_of(tables, projection, queries, terms), terms, visited, askers)
-    heaps = _heaps(len(queries), length)
+    plan = Plan(inlined_slopes(tables, projection, queries, terms), terms, visited, askers)
+    heaps = worst_heaps(len(queries), length)
     scan_cells(slots, tables.scanned, plan, setting.allowed, first, (first, one), heaps, projection)
     if projection is not None:
-        shortlists, heaps = heaps, _heaps(len(queries), k)
+        shortlists, heaps = heaps, worst_heaps(len(queries), k)
         order_shortlists(slots, tables.whole, plan, first, shortlists, heaps)
     sort_heaps(heaps[0], heaps[1])
     is_sound = True

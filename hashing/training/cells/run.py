@@ -64,10 +64,15 @@ def _is_layered(n_bits: int, width: int) -> bool:
     return n_bits > _LONGEST_DENSE and width >= _NARROWEST_LAYERED
 
 
-def _decoder_count(options: CellOptions, n_bits: int, n_rows: int, n_cells: int) -> int:
+def _decoder_count(are_local: bool, n_bits: int, n_rows: int, n_cells: int) -> int:
     """Short codes get several, which together hold at most twice as many numbers as the centres."""
     bits = min(_ALL_DECODER_BITS, 2 * n_cells, n_rows // _ROWS_PER_BIT)
-    return int(np.clip(bits // n_bits, 1, 16)) if options.local_decoders else 1
+    return int(np.clip(bits // n_bits, 1, 16)) if are_local else 1
+
+
+def usual_decoders(n_bits: int, n_rows: int) -> int:
+    """What so many rows would train, with the default cells."""
+    return _decoder_count(True, n_bits, n_rows, default_cells(n_rows))
 
 
 def _group_cells(
@@ -158,7 +163,9 @@ def _kmeans_rows(n_cells: int) -> int:
 
 
 def _sample_size(options: CellOptions, n_bits: int, shape: tuple[int, ...]) -> int:
-    decoder_rows = _DECODER_ROWS * _decoder_count(options, n_bits, shape[0], options.n_cells)
+    decoder_rows = _DECODER_ROWS * _decoder_count(
+        options.local_decoders, n_bits, shape[0], options.n_cells
+    )
     useful = max(_kmeans_rows(options.n_cells), decoder_rows)
     affordable = min(_SAMPLE_ROWS, _SAMPLE_VALUES // shape[1])
     return max(min(useful, affordable), _ROWS_PER_CELL * options.n_cells)
@@ -191,7 +198,7 @@ def train_cells(
     with serial_blas():
         centres = kmeans(sample[: _kmeans_rows(n_cells)], n_cells, rng, n_jobs, progress, is_quick)
         cells = assign(sample, centres, n_jobs)
-        n_decoders = _decoder_count(options, n_bits, len(sample), n_cells)
+        n_decoders = _decoder_count(options.local_decoders, n_bits, len(sample), n_cells)
         order, edges = _group_cells(centres, cells, n_decoders, rng)
         centres, cells = centres[order], np.argsort(order)[cells]
         decoders = _fit_decoders(
