@@ -1,6 +1,7 @@
 """The index that users hold."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -124,11 +125,10 @@ class BinaryIndex(PickledByName):
     def __contains__(self, id: object) -> bool:
         """Whether a row has this id, or this number if the index has no ids."""
         contents = self._contents
-        try:
-            wanted = contents.selection([cast(int, id)], "the id")
-        except ValueError:
-            return False
-        return len(wanted) == 1 and bool(contents.latest(wanted)[0] >= 0)
+        with suppress(ValueError):  # it is of the wrong kind
+            if isinstance(id, str | int | np.integer):
+                return bool(contents.latest(contents.selection(cast(int, id), "the id"))[0] >= 0)
+        return False
 
     def __repr__(self) -> str:
         width, facts = self._contents.schema.width, [f"{len(self):,} rows"]

@@ -98,8 +98,8 @@ class Search:
         with_cells = {each: own for each, own in searched.items() if each.ranker.n_cells}
         if wish.n_probe is not None and self.allowed is not None and with_cells:
             wish = wish._replace(n_probe=_widened(wish.n_probe, with_cells))
-        n_cells, probed = sum(each.ranker.n_cells or 0 for each in with_cells), {}
-        if len(with_cells) > 1 and (wish.n_probe or n_cells) < n_cells and len(self.queries):
+        probed = {}
+        if len(with_cells) > 1 and len(self.queries):
             pairs = [(cast(CellRanker, each.ranker), own) for each, own in with_cells.items()]
             parts = zip(*(probe_together(pairs, part, wish) for part in self._parts()), strict=True)
             probed = dict(zip(with_cells, map(stack, parts), strict=True))

@@ -46,6 +46,18 @@ def test_commands_change_an_index_as_python_does(digits, ids):
     assert (facts["n_rows"], facts["n_removed"]) == (398, 5)
 
 
+def test_an_empty_index_grows_from_the_shell():
+    BinaryIndex.empty(8).save("index.npz")
+    assert run("search index.npz q.npy").stdout.splitlines() == ["query,rank,id,distance"]
+    Path("ids.txt").write_text("a\nb\na\n")
+    assert "--upsert needs ids" in run("add index.npz more.npy --upsert", 1).stderr
+    assert "3 wait as floats" in run("add index.npz more.npy --ids ids.txt").stderr
+    said = run("add index.npz more.npy --ids ids.txt --upsert --flush").stderr
+    assert "Trained" in said and "replaced 4; the index has 2" in said
+    facts = json.loads(run("info index.npz --json").stdout)
+    assert (facts["n_generations"], facts["n_waiting"], facts["adapts"]) == (1, 0, True)
+
+
 def test_refusals_leave_the_file_as_it_was(digits):
     build_index(digits[0][:400]).save("index.npz")
     Path("ids.txt").write_text("1\n2\n3\n")

@@ -44,7 +44,7 @@ def test_two_generations_search_as_one(coder):
     one = BinaryIndex(coder).add(X[:5000], names[:5000]).add(X[5000:], names[5000:])
     two, [generation] = BinaryIndex(coder), one._contents.generations
     halves = tuple(generation.holding([segment]) for segment in generation.segments)
-    two._contents = replace(one._contents, generations=halves)
+    two._writer.contents = replace(one._contents, generations=halves)
     assert len(halves) == 2
     for index in (one, two):
         index.remove(names[4990:5010])
@@ -66,9 +66,9 @@ def test_a_query_is_planned_once_for_all_segments_and_threads(digits, monkeypatc
 def test_a_mapped_index_with_removed_rows_stays_in_its_file(coder, tmp_path):
     X = np.random.default_rng(2).normal(size=(500, 64))
     held = BinaryIndex(coder).add(X)
-    [segment] = held._contents.segments
+    parts = held._contents.generations
     for _ in range(99):
-        held._contents = held._contents.extended(segment, None)
+        held._writer.change(lambda contents: contents.extended(parts, None))
     held.save(tmp_path / "index.npz")
     mapped, gone = BinaryIndex.load(tmp_path / "index.npz", mmap=True), np.arange(0, 50_000, 50)
     small = [lambda index: index.reconstruct([49_999, 1, 1])]

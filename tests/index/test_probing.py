@@ -59,20 +59,22 @@ def test_the_nearest_cells_are_probed_until_they_hold_k_rows(index, digits, n_pr
     Q, cells = digits[1][:30], cells_of(index)
     allowed = np.random.default_rng(0).random(len(index)) < share
     counts = np.bincount(cells[allowed], minlength=index.n_cells)
+    widened = n_probe * len(index) / len(set(cells)) / counts[counts > 0].mean()
     to_centres = cdist(index.origin.standardiser.apply(Q), index.origin.centres)
     found = index.search(Q, k, n_probe=n_probe, allow=np.flatnonzero(allowed))[1]
     assert found.shape == (len(Q), min(k, allowed.sum()))
     for own, distances, scores in zip(found, to_centres, all_scores(index, Q), strict=True):
         order = [cell for cell in np.argsort(distances) if counts[cell]]
-        probed = order[: max(n_probe, np.searchsorted(counts[order].cumsum(), k) + 1)]
+        probed = order[
+            : max(n_probe, round(widened), np.searchsorted(counts[order].cumsum(), k) + 1)
+        ]
         rows = np.flatnonzero(allowed & np.isin(cells, probed))
         np.testing.assert_array_equal(own, rows[np.argsort(scores[rows], kind="stable")][:k])
 
 
-def test_a_batch_is_grouped_by_cell_after_each_querys_nearest(compiles_nothing):
+def test_a_batch_is_grouped_by_cell_after_each_querys_nearest():
     costs = np.float32([[3, 1, 2, 9], [1, 5, 2, 0], [7, 7, 7, 7]])
     cells, queries = plan_visits(costs, np.uint32([4, 4, 4, 0]), 2, 1)
-    compiles_nothing.clear()  # only kernels call this one
     visits = [(0, 1), (0, 2), (1, 0), (1, 2), (2, 2), (2, 0), (2, 1)]
     assert list(zip(cells, queries, strict=True)) == visits
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from hashing.index.columns.numbers import number_at
 from hashing.index.contents.generation import Generation
-from hashing.index.rankers.cells import CellRanker, is_small_scan
+from hashing.index.rankers.cells import NO_ROW, CellRanker, is_small_scan
 from hashing.index.rankers.ranker import Wish
-from hashing.index.rankers.together import LARGEST_COST
+from hashing.index.rankers.together import LARGEST_COST, MARGIN
 from hashing.rows.metric import scale_to_unit
 from hashing.rows.standardise import shift_and_scale
 from hashing.runtime.direct import Direct, hold
@@ -23,7 +23,7 @@ from hashing.search.cells.layers import order_shortlists
 from hashing.search.cells.plain import inlined_slopes, inlined_terms, worst_heaps
 from hashing.search.cells.probing import cell_costs, plan_visits
 from hashing.search.cells.scan import scan_cells
-from hashing.search.cells.scores import Plan
+from hashing.search.cells.scores import Plan, first_at_least
 from hashing.search.topk import Neighbors, new_heaps, replace_worst, sort_heaps
 
 _MOST_SEGMENTS = 32  # the kernel takes a tuple, and is compiled for one length
@@ -105,8 +105,9 @@ def _search(
             costs[0, first_cells[n] + cell] = min(max(cost, -LARGEST_COST), LARGEST_COST)
     visited, askers = plan_visits(costs, counts, n_probe, found.shape[1])
     cells = np.empty(len(visited) + 1, np.int32)
-    for n in range(len(sizes)):
-        count = 0
+    home, limit = first_at_least(first_cells, visited[0] + 1) - 1, np.inf
+    for turn in range(len(sizes)):
+        n, count = (home + turn) % len(sizes), 0
         for cell in visited:
             cells[count] = cell - first_cells[n]
             count += first_cells[n] <= cell < first_cells[n + 1]
@@ -116,10 +117,15 @@ def _search(
         tables, first, stop = setting.tables, first_parts[n], first_parts[n + 1]
         slopes = inlined_slopes(tables, projection, queries[n], terms[n])
         plan, heaps = Plan(slopes, terms[n], cells[:count], askers), worst_heaps(1, sizes[n, 1])
+        square = np.square(setting.scale / first_setting.scale)
+        for place in range(sizes[n, 1]):
+            heaps[0][0, place], heaps[1][0, place] = limit * MARGIN / square, NO_ROW
         for part in range(first, stop):
             own_rows = parts[part].value[0]
             slots, allowed, start = own_rows.slots, own_rows.allowed, first_rows[part]
             scan_cells(slots, tables.scanned, plan, allowed, start, (zero, one), heaps, projection)
+        if turn == 0 and sizes[n, 0] == found.shape[1]:
+            limit = max(np.float64(heaps[0][0, 0]), 0.0) * square
         if len(tables.dense_tiles) == 0:
             shortlists, heaps = heaps, worst_heaps(1, sizes[n, 0])
             for part in range(first, stop):
@@ -128,9 +134,9 @@ def _search(
         for place in range(heaps[0].shape[1]):
             squared = max(np.float64(heaps[0][0, place]), 0.0) * setting.scale * setting.scale
             distance, position = squared / 2 if setting.is_cosine else squared, heaps[1][0, place]
-            if position >= first_rows[stop]:  # a mapped file's are unchecked
-                return False
-            if distance <= distances[0, 0] and distance < np.inf:
+            if position != NO_ROW and distance <= distances[0, 0] and distance < np.inf:
+                if position >= first_rows[stop]:  # a mapped file's are unchecked
+                    return False
                 part = first
                 while position >= first_rows[part + 1]:
                     part += 1

@@ -18,6 +18,7 @@ from hashing.rows.chunked import for_each_part
 from hashing.runtime.progress import Progress, silent
 
 _SUITED, _BAD = 1.1, 1.5  # times a codec's usual error
+_HARMLESS, _NOT_WORTH_A_WARNING = 0.002, 0.02
 _WINDOW = 128  # rows; one row's error says little of whether its kind has changed
 _LARGEST_RATIO = 4
 _OUTGROWN = 8  # times the rows for which its cells would be the default
@@ -46,6 +47,13 @@ def misfits(
     counts = np.minimum(stops, _WINDOW)
     means = (sums[stops] - sums[stops - counts]) / counts
     return means - 2 * usual.deviation / usual.mean / np.sqrt(counts), ratios[-_WINDOW:]
+
+
+def usual_error(codec: CellCodec, least: float = _HARMLESS) -> UsualError:
+    """But at `least` a share of the cells' squared radius, since a far smaller one costs nothing."""
+    usual = cast(UsualError, codec.usual_error)
+    factor = max(1, least * float(codec.radii.mean()) ** 2 / usual.mean)
+    return UsualError(*(factor * each for each in usual))
 
 
 def is_outgrown(generation: Generation[Any], recipe: Recipe, n_rows: int) -> bool:
@@ -87,7 +95,7 @@ def route(
         segment, errors = coded_with_errors(
             generation.ranker, rows_at(rows, places), n_jobs, progress
         )
-        usual = cast(UsualError, generation.codec.usual_error)
+        usual = usual_error(generation.codec)
         errors[segment.blanks.positions] = usual.mean
         excess, recent = misfits(usual, generation.recent, errors)
         suited = np.flatnonzero((excess <= _SUITED) & (errors <= usual.largest))
@@ -109,9 +117,10 @@ def route_to_first(
 ) -> tuple[Generation[Any], bool]:
     """For an index that does not adapt. Also whether the rows fit badly."""
     first = contents.generations[0]
-    if not isinstance(first.ranker, CellRanker) or (usual := first.codec.usual_error) is None:
+    if not isinstance(first.ranker, CellRanker) or first.codec.usual_error is None:
         return Generation(first.ranker, (coded(first.ranker, rows, n_jobs, progress),)), False
     segment, errors = coded_with_errors(first.ranker, rows, n_jobs, progress)
+    usual = usual_error(first.codec, _NOT_WORTH_A_WARNING)
     errors[segment.blanks.positions] = usual.mean
     excess, recent = misfits(usual, first.recent, errors)
     return Generation(first.ranker, (segment,), recent), bool((excess > _BAD).mean() > 0.1)

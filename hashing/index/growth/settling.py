@@ -10,7 +10,7 @@ from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.contents.segment import Segment, coded_with_errors
 from hashing.index.growth.recipe import Recipe
-from hashing.index.growth.routing import at_places, is_outgrown, rows_at
+from hashing.index.growth.routing import at_places, is_outgrown, rows_at, usual_error
 from hashing.index.rankers.cells import cell_ranker
 from hashing.index.rankers.ranker import Ranker
 from hashing.rows import Collection, Rows, Schema
@@ -21,8 +21,7 @@ FEWEST_ROWS, MOST_BYTES = 4096, 64_000_000
 """That wait until they train a codec."""
 
 _HELD_OUT, _TRIED = 256, 64
-# Codes this short get more decoders from more rows and cells, so one of few rows is a stopgap.
-_SHORT_BYTES, _ROWS_FOR_SHORT, _CELLS_FOR_SHORT = 33, 12_000, 4
+_SHORT_BYTES, _CELLS_FOR_SHORT = 33, 4  # such codes get more decoders only with more cells
 _HARM = 0.015  # the share of the index's error that a flush would rather add, for each generation
 _LARGEST_RATIO = 4
 
@@ -48,10 +47,7 @@ class Settling:
         """With `is_enough` rows it may code later ones too, if they fare as held-out ones do."""
         recipe = replace(self.recipe, seed=self.recipe.seed + len(self._coded))
         held, is_short = np.empty(0, np.int64), recipe.bytes_for(self.schema.width) <= _SHORT_BYTES
-        is_stopgap = is_short and len(rows) < min(
-            _ROWS_FOR_SHORT, MOST_BYTES // 8 // self.schema.width
-        )
-        if is_enough and not is_stopgap:
+        if is_enough:
             count = min(_HELD_OUT, len(rows) // 8)
             held = sample_rows(len(rows), count, np.random.default_rng(recipe.seed))
         n_rows = max(len(self.contents), len(rows))
@@ -68,8 +64,6 @@ class Settling:
         is_sample[segment.blanks.positions] = False
         if is_sample.any():
             codec = replace(codec, usual_error=UsualError.of(errors[is_sample]))
-        elif is_stopgap:
-            codec = replace(codec, usual_error=UsualError.of(errors))
         return Generation(cell_ranker(codec), (segment,))
 
     def by_any_codec(self, rows: Collection) -> Generation[Any]:
@@ -79,7 +73,7 @@ class Settling:
         for generation in self._coded:
             codec, errors = generation.codec, self._code(generation.ranker, sample)[1]
             if codec.usual_error and len(errors) == len(sample):
-                ratio = np.minimum(errors / codec.usual_error.mean, _LARGEST_RATIO).mean()
+                ratio = np.minimum(errors / usual_error(codec).mean, _LARGEST_RATIO).mean()
                 size = np.sqrt(errors.mean(dtype=float)) * codec.standardiser.scale
                 trials.append((size, ratio, generation.ranker))
         if trials:

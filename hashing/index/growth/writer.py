@@ -84,8 +84,8 @@ class Writer:
             if fits_badly and not self._has_warned:
                 self._has_warned = True
                 warnings.warn(
-                    "the added rows are unlike those that the index was trained on, so searches "
-                    "will find fewer of them; build it again, or use one that adapts",
+                    "the added rows fit the index badly, so searches will find fewer of them; they "
+                    "are unlike those that it was trained on, or those were too few",
                     stacklevel=4,
                 )
             return [part]

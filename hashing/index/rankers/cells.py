@@ -35,8 +35,19 @@ Found = TypeVar("Found")
 _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells take turns
 _GROUP_ENTRIES = 2**20  # in their heaps
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
+NO_ROW = 2**62  # in a heap's spare places; it loses every tie
 _USUAL_K = 10
 _FEW_ROWS = 512  # to score them all by whole codes costs little
+
+
+class Asking(NamedTuple):
+    """Some queries of one generation among several, and what they have found in it."""
+
+    queries: np.ndarray  # prepared
+    terms: np.ndarray
+    limits: np.ndarray  # (m,) float32: of the scores that a scan keeps
+    scores: np.ndarray
+    positions: np.ndarray
 
 
 class _Sizes(NamedTuple):
@@ -138,26 +149,23 @@ class CellRanker(Ranker[InvertedLists]):
     def visit(
         self,
         candidates: Candidates[InvertedLists],
-        queries: np.ndarray,
-        terms: np.ndarray,
+        asking: Asking,
         visits: tuple[np.ndarray, np.ndarray],
         wish: Wish,
         n_threads: int,
-    ) -> Neighbors:
-        """`best` of some visits, which are cells and queries. The other queries cost nothing."""
+    ) -> None:
+        """Make some visits, which are cells and queries. The other queries cost nothing."""
         (cells, askers), sizes = visits, self.sizes(candidates, wish)[0]
-        scores, positions = new_heaps(len(queries), sizes.k, np.float64)
-        if len(cells):
-            is_asking = np.bincount(askers, minlength=len(queries)) > 0
-            if not is_asking.all():
-                queries, terms = queries[is_asking], terms[is_asking]
-                askers = (is_asking.cumsum(dtype=np.int32) - 1)[askers]
-            slopes = slopes_of(*self._model, self._vectors(queries), terms)
-            found = self._search(
-                candidates, queries, Plan(slopes, terms, cells, askers), sizes, n_threads
-            )
-            scores[is_asking], positions[is_asking] = found
-        return scores, positions
+        is_asking = np.bincount(askers, minlength=len(asking.queries)) > 0
+        queries, terms = asking.queries[is_asking], asking.terms[is_asking]
+        slopes = slopes_of(*self._model, self._vectors(queries), terms)
+        plan = Plan(slopes, terms, cells, (is_asking.cumsum(dtype=np.int32) - 1)[askers])
+        limits = asking.limits[is_asking]
+        found = self._search(candidates, queries, plan, sizes, n_threads, limits)
+        (asking.scores[is_asking], asking.positions[is_asking]), asking.limits[is_asking] = (
+            found,
+            limits,
+        )
 
     @cached_property
     def comparable(self) -> "CellRanker":
@@ -232,12 +240,18 @@ class CellRanker(Ranker[InvertedLists]):
         plan: Plan,
         sizes: _Sizes,
         n_threads: int,
+        limits: np.ndarray | None = None,
     ) -> Neighbors:
-        """One group of queries, whose threads share out the rows."""
+        """One group of queries, whose threads share out the rows.
+
+        A scan keeps no row beyond its query's limit, which then becomes the worst that it kept.
+        """
         (tables, projection), (k, _, length) = self._model, sizes
 
         def scan(thread: int) -> Neighbors:
             heaps, share = new_heaps(len(queries), length, np.float32), (thread, n_threads)
+            if limits is not None:
+                heaps[0][:], heaps[1][:] = limits[:, None], NO_ROW
             for stored, first, allowed in candidates.parts:
                 scan_cells(
                     stored.slots, tables.scanned, plan, allowed, first, share, heaps, projection
@@ -249,11 +263,16 @@ class CellRanker(Ranker[InvertedLists]):
         else:
             heaps = merge(thread_map(scan, range(n_threads), n_threads), length)
             heaps = heaps[0][:, ::-1].copy(), heaps[1][:, ::-1].copy()  # worst first is a heap
+        if limits is not None:
+            limits[:] = heaps[0][:, 0]
+            heaps[0][heaps[1] == NO_ROW] = np.inf
         if projection is not None:
             shortlists, heaps = heaps, new_heaps(len(queries), k, np.float32)
             for stored, first, _ in candidates.parts:
                 order_shortlists(stored.slots, tables.whole, plan, first, shortlists, heaps)
         sort_heaps(*heaps)
+        if limits is not None:
+            heaps[1][heaps[1] == NO_ROW] = 0
         if heaps[1].max() >= candidates.n_stored:  # unchecked until now
             raise FormatError("the index file is damaged: it names a row that it does not have")
         return self.whole_scores(heaps[0].astype(np.float64), queries), heaps[1]

@@ -6,14 +6,15 @@ import numpy as np
 
 from hashing.index.columns.inverted_lists import InvertedLists
 from hashing.index.rankers.candidates import Candidates
-from hashing.index.rankers.cells import CellRanker, query_groups
+from hashing.index.rankers.cells import Asking, CellRanker, query_groups
 from hashing.index.rankers.ranker import Wish
 from hashing.rows import Collection
 from hashing.runtime.jit import frozen
 from hashing.search.cells.probing import plan_visits
-from hashing.search.topk import Neighbors, stack
+from hashing.search.topk import Neighbors, new_heaps, stack
 
 LARGEST_COST = 1e37
+MARGIN = 1 + 1e-6  # for the rounding of a limit
 
 
 def probe_together(
@@ -21,11 +22,22 @@ def probe_together(
     queries: Collection,
     wish: Wish,
 ) -> list[Neighbors]:
-    """`best` for each, with infinite scores where its probed cells have too few rows."""
-    rankers, n_probe = [ranker for ranker, _ in searched], wish.n_probe or 1
+    """`best` for each, with infinite scores where its probed cells have too few rows.
+
+    A query begins with the generation of its cheapest cell. The worst that it keeps there then
+    rules out most rows of the others.
+    """
+    rankers, n_probe = (
+        [ranker for ranker, _ in searched],
+        wish.n_probe or sum(r.n_cells for r, _ in searched),
+    )
     prepared = [ranker.prepare(queries, wish.n_jobs) for ranker in rankers]
     counts = frozen(np.concatenate([candidates.cell_counts for _, candidates in searched]))
     firsts, unit = np.cumsum([0, *(r.n_cells for r in rankers)]), rankers[0].standardiser.scale
+    owner_of = np.repeat(np.arange(len(rankers), dtype=np.int32), np.diff(firsts))
+    squares = np.square([ranker.standardiser.scale / unit for ranker in rankers])
+    sizes = [ranker.sizes(candidates, wish)[0] for ranker, candidates in searched]
+    is_product = rankers[0].standardiser.metric.is_inner_product  # whose scores are shifted too
     work = int(counts.sum()) * n_probe // len(counts) * rankers[0].codec.scanned_bytes
 
     def of_group(group: slice, n_threads: int) -> list[Neighbors]:
@@ -35,14 +47,23 @@ def probe_together(
         )
         joined = np.hstack(costs).clip(-LARGEST_COST, LARGEST_COST).astype(np.float32)
         cells, askers = plan_visits(joined, counts, n_probe, wish.k)
-        found = []
-        for n, (ranker, candidates) in enumerate(searched):
-            is_own = (firsts[n] <= cells) & (cells < firsts[n + 1])
-            visits = cells[is_own] - np.int32(firsts[n]), askers[is_own]
-            found.append(
-                ranker.visit(candidates, prepared[n][group], terms[n], visits, wish, n_threads)
-            )
-        return found
+        cheapest = np.where(counts > 0, joined, np.inf).argmin(axis=1)
+        homes, owners = owner_of[cheapest], owner_of[cells]
+        turns = owners + len(searched) * (owners != homes[askers])
+        limits, askings = np.full(len(joined), np.inf), []
+        for own, own_terms, size in zip(prepared, terms, sizes, strict=True):
+            found = new_heaps(len(joined), size.k, np.float64)
+            askings.append(Asking(own[group], own_terms, np.empty(len(joined), np.float32), *found))
+        for turn in np.flatnonzero(np.bincount(turns)).tolist():
+            n, mine = turn % len(searched), np.flatnonzero(turns == turn)
+            with np.errstate(over="ignore"):
+                askings[n].limits[:] = limits * MARGIN / squares[n]
+            visits = cells[mine] - np.int32(firsts[n]), askers[mine]
+            rankers[n].visit(searched[n][1], askings[n], visits, wish, n_threads)
+            if turn == n and sizes[n].k == wish.k and not is_product:
+                at_home = homes == n
+                limits[at_home] = np.maximum(askings[n].limits[at_home], 0) * squares[n]
+        return [(each.scores, each.positions) for each in askings]
 
     work += sum(ranker.codec.centres.nbytes for ranker in rankers)
     groups = query_groups(of_group, len(queries), work, wish.shortlist or wish.k, wish.n_jobs)

@@ -63,6 +63,23 @@ def _opened(
     return nullcontext(cast(IO[bytes], location)) if is_open else opener(cast(PathLike, location))
 
 
+def _is_on_disk(file: IO[bytes]) -> bool:
+    """Others, such as a gzip stream, may have a descriptor that is not of their content."""
+    return isinstance(getattr(file, "raw", file), io.FileIO)
+
+
+def _can_go_back(file: IO[bytes]) -> bool:
+    """Some files offer `seek`, and then refuse it or write at their end."""
+    return isinstance(file, io.BytesIO) or (_is_on_disk(file) and "a" not in file.mode)
+
+
+class _Onward:
+    """Given no `seek`, zipfile puts each member's size after it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.write, self.flush = file.write, getattr(file, "flush", lambda: None)
+
+
 class _NewZip(zipfile.ZipFile):
     def __del__(self) -> None:
         """After Ctrl-C there is nothing to finish, and to try would print an error."""
@@ -81,7 +98,7 @@ def write_archive(
     with (
         keeping_interrupts(),
         _opened(location, "write", atomic_write) as file,
-        _NewZip(file, "w") as archive,
+        _NewZip(file if _can_go_back(file) else cast(IO[bytes], _Onward(file)), "w") as archive,
     ):
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
@@ -159,7 +176,7 @@ def _check_version(version: int, source: str | Path) -> None:
 def _read(file: IO[bytes], path: str | Path, wanted: str, mapped: Collection[str]) -> Arrays:
     if not (hasattr(file, "seekable") and file.seekable()):
         file = io.BytesIO(file.read())
-    if not isinstance(getattr(file, "raw", file), io.FileIO):  # its descriptor may be another's
+    if not _is_on_disk(file):
         mapped = ()
     first, size = file.tell(), file.seek(0, os.SEEK_END)
     file.seek(first if first < size else 0)  # as it is just after a save
