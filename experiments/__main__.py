@@ -22,6 +22,7 @@ EXPERIMENTS = {
     "embeddings": "benchmarks.embeddings",
     "dimensions": "benchmarks.dimensions",
     "build-ablation": "benchmarks.build_ablation",
+    "growth": "benchmarks.growth",
     "start": "benchmarks.start",
     "build-speed": "benchmarks.build_speed",
     "index-speed": "benchmarks.index_speed",

@@ -27,7 +27,7 @@ def _index(n_bytes: int) -> None:
     index.search(X, allow=[1, 2])
     index.remove(range(0, 200, 2)).search(X)
     index.reconstruct([1])
-    index.add(X + 500).search(X[0])
+    index.add(1000 * X).search(X[0])
     index.flush().search(X, n_probe=2)
     index.search(X[0])
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import faiss
 import numpy as np
@@ -67,10 +68,11 @@ def test_distances_are_estimates_in_the_metrics_units(built, digits, metric):
 
 @every_metric
 @pytest.mark.parametrize(("n_bytes", "n_cells"), [(2, 40), (11, 1), (30, 9)])
-@pytest.mark.filterwarnings("ignore:the added rows fit")
 def test_the_scan_matches_the_formula(digits, metric, n_bytes, n_cells):
     X, Q = digits[0][:700], digits[1][:19]
-    index = build_index(X, n_bytes, metric, n_cells=n_cells, adapt=False).add(X[:3] * 50 + 9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the added rows fit")
+        index = build_index(X, n_bytes, metric, n_cells=n_cells, adapt=False).add(X[:3] * 50 + 9)
     codec, segment = index.origin, index.segment()
     coded, frame = segment.in_slots(), codec.standardiser
     centres, (lengths, stretches) = codec.centres[coded.cells], codec.scales(coded)

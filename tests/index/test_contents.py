@@ -32,10 +32,14 @@ def test_columns_join_and_take_as_arrays_do(kind, density):
     np.testing.assert_array_equal(whole.take(chosen).at(np.arange(len(chosen))), values[chosen])
 
 
+def uncalibrated(X):
+    return build_index(X, 64, without="calibration").origin
+
+
 @pytest.fixture(scope="module", params=["hamming", "cells"])
 def coder(request):
     X = np.random.default_rng(0).normal(size=(1000, 64))
-    return ITQ(512, n_iter=1).fit(X) if request.param == "hamming" else build_index(X, 64).origin
+    return ITQ(512, n_iter=1).fit(X) if request.param == "hamming" else uncalibrated(X)
 
 
 def test_two_generations_search_as_one(coder):

@@ -58,8 +58,8 @@ def through_a_file(index):
 
 @pytest.mark.parametrize(("metric", "name"), [("euclidean", int), ("cosine", str), ("dot", int)])
 def test_any_changes_match_a_dict(small, metric, name, tmp_path):
-    rng, pool = np.random.default_rng(0), iter(topics(8, 400))
-    index, held, n_added, most = BinaryIndex.empty(24, metric), {}, 0, 0
+    rng, pool = np.random.default_rng(0), iter(topics(16, 200))
+    index, held, n_added, most = BinaryIndex.empty(10, metric), {}, 0, 0
     for _ in range(70):
         step = rng.choice(
             ["add", "upsert", "remove", "flush", "save"], p=[0.4, 0.3, 0.15, 0.05, 0.1]

@@ -51,8 +51,10 @@ class Ids(Column):
     def find(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every position that has one of the ids, and where each one's id is in `wanted`."""
         (keys, positions), asked = self._sorted, _keys(wanted)
-        firsts = np.searchsorted(keys, asked)
-        counts = np.searchsorted(keys, asked, side="right") - firsts
+        firsts = keys.searchsorted(asked)
+        counts = keys.searchsorted(asked, "right") - firsts
+        if not counts.any():  # as in all segments but one, for a lone id
+            return counts[:0], counts[:0]
         owners = np.repeat(np.arange(len(wanted)), counts)
         found = positions[np.arange(len(owners)) + (firsts + counts - counts.cumsum())[owners]]
         if wanted.dtype == object:  # hashes can collide

@@ -116,7 +116,8 @@ class Contents:
         numbers = np.full(len(wanted), -1)
         for segment in self.segments:
             positions, owners = segment.find(wanted)
-            np.maximum.at(numbers, owners, segment.numbers.at(positions))
+            if len(owners):
+                np.maximum.at(numbers, owners, segment.numbers.at(positions))
         return numbers
 
     def decoded(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -100,6 +100,8 @@ class Segment(Generic[Stored]):
         if len(self) == 0:  # it may not know yet what kind of ids it will have
             return self.removed.positions, self.removed.positions
         positions, owners = (self.numbers if by_number else self.names).find(wanted)
+        if len(positions) == 0:
+            return positions, owners
         is_live = ~self.removed.at(positions)
         return positions[is_live], owners[is_live]
 

@@ -50,7 +50,7 @@ def misfits(
 
 
 def usual_error(codec: CellCodec, least: float = _HARMLESS) -> UsualError:
-    """But at `least` a share of the cells' squared radius, since a far smaller one costs nothing."""
+    """But at `least` a share of a cell's squared radius, since a smaller one costs nothing."""
     usual = cast(UsualError, codec.usual_error)
     factor = max(1, least * float(codec.radii.mean()) ** 2 / usual.mean)
     return UsualError(*(factor * each for each in usual))

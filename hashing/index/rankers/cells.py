@@ -36,6 +36,7 @@ _GROUP_QUERIES = 512  # their slopes and heaps stay in cache while the cells tak
 _GROUP_ENTRIES = 2**20  # in their heaps
 _INLINE_BYTES = 2**23  # of codes read; a scan this small gains nothing from starting a thread
 NO_ROW = 2**62  # in a heap's spare places; it loses every tie
+_LEAST_SHARE = 32  # rows that a thread codes
 _USUAL_K = 10
 _FEW_ROWS = 512  # to score them all by whole codes costs little
 
@@ -113,7 +114,9 @@ class CellRanker(Ranker[InvertedLists]):
             scanned[block], later[block] = np.hsplit(codes, [codec.scanned_bytes])
             return outside
 
-        parts = map_blocks(fill, rows, self.standardiser, self.block_rows, n_jobs, progress)
+        n_shares = _LEAST_SHARE * thread_count(n_jobs, len(rows) > 2 * _LEAST_SHARE)
+        size = min(self.block_rows, _LEAST_SHARE * max(1, ceil_div(len(rows), n_shares)))
+        parts = map_blocks(fill, rows, self.standardiser, size, n_jobs, progress)
         outside = np.concatenate([np.empty((0, 2), np.float32), *parts])
         return self._lists(CellCodes(cells, scanned, outside), later)
 
