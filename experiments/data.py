@@ -13,7 +13,7 @@ from experiments.gist import gist
 from experiments.provenance import module_digest
 from hashing import read_vectors
 from hashing.evaluation import GroundTruth, exact_neighbors
-from hashing.io import Dataset, atomic_write, fetch_dataset
+from hashing.io import Dataset, atomic_write, fetch_dataset, read_labels
 
 _QUERIES = 1000
 _DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")
@@ -45,6 +45,17 @@ class Source:
 
     def load(self) -> Split:
         return _load(self)
+
+    def load_in_order(self) -> Split:
+        """The database as its files hold it, or sorted by label, where `load` shuffles it."""
+        base, queries = self.load()
+        if self.file is None and self.name not in ("sift20k", "bge768", "clinc"):
+            return base, queries
+        places = _shuffling(len(base) + len(queries))[len(queries) :]
+        if self.name == "clinc":
+            labels = read_labels(self.folder / "clinc150_labels.npy")[places]
+            return base[np.lexsort((places, labels))], queries
+        return base[np.argsort(places)], queries
 
     def truth(self, k: int = 100) -> GroundTruth:
         return _truth(self, k)
@@ -85,8 +96,12 @@ def _content_digest(source: Source) -> str:
     return _digest(source.load())
 
 
+def _shuffling(n_rows: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(n_rows)
+
+
 def _held_out(X: np.ndarray, most_queries: int = _QUERIES) -> Split:
-    shuffled = X[np.random.default_rng(0).permutation(len(X))]
+    shuffled = X[_shuffling(len(X))]
     n_queries = min(most_queries, len(X) // 10)
     return shuffled[n_queries:], shuffled[:n_queries]
 
@@ -141,6 +156,8 @@ def _load(source: Source) -> Split:
     if name == "wordnet":
         X = _local(folder, "wordnet_minilm.npy")
         return X[_QUERIES:], X[:_QUERIES]
+    if name == "clinc":
+        return _held_out(_local(folder, "clinc150_minilm.npy"))
     if name == "bge768":
         return _held_out(_local(folder, "awscli_bge768.npy"), 500)
     if name == "glove-dot":

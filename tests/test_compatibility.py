@@ -190,6 +190,19 @@ def test_layered_indexes_of_format_4_open(name, how):
     np.testing.assert_array_equal(index.add(queries).codes[-5:], expected[f"{name}_added"])
 
 
+@pytest.mark.parametrize("how", ["file", "mapped", "pickle"])
+def test_a_grown_index_of_format_4_opens(how):
+    folder, queries = FOLDER.with_name("format-4"), load_digits().data[700:705, 16:32]
+    index = BinaryIndex.load(folder / "grown.npz", mmap=how == "mapped")
+    if how == "pickle":
+        index = pickle.loads((folder / "grown.pickle").read_bytes())
+    expected, (distances, ids) = np.load(folder / "grown-expected.npz"), index.search(queries, 9)
+    assert (index.n_generations, index.n_waiting, index.adapts) == (2, 20, True)
+    np.testing.assert_array_equal(ids, expected["ids"])
+    np.testing.assert_allclose(distances, expected["distances"], rtol=1e-5)
+    np.testing.assert_array_equal(index.codes, expected["codes"])
+
+
 @pytest.mark.parametrize("name", ["format-1/index", "format-2/index", "format-2/cells-dot"])
 def test_earlier_index_files_can_be_mapped(name):
     path = FOLDER.parent / f"{name}.npz"

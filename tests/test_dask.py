@@ -178,3 +178,11 @@ def test_build_on_a_cluster_equals_the_local_build(client, digits):
     np.testing.assert_array_equal(spread.codes, local.codes)
     np.testing.assert_array_equal(spread.search(Q), local.search(Q))
     assert evaluate(spread, uneven(X), Q).curves == evaluate(local, X, Q).curves
+
+
+def test_an_index_grows_from_a_dask_array_as_from_its_rows(client, digits):
+    X, Q = digits
+    more = np.vstack([X[:700], 9 * X[700:900]])
+    local, spread = (build_index(X).add(rows).flush() for rows in (more, uneven(more)))
+    assert spread.n_generations == 2
+    np.testing.assert_equal(spread.search(Q), local.search(Q))

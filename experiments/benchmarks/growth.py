@@ -43,7 +43,7 @@ def _started(first: np.ndarray) -> dict[str, Any]:
     width = first.shape[1]
     indexes = {
         "grown": BinaryIndex.empty().add(first),
-        "frozen": BinaryIndex(build_index(first).origin).add(first),
+        "frozen": build_index(first, adapt=False),
         "faiss": faiss_index(first, f"IVF16,PQ{width // 4}x4fsr"),
     }
     indexes["faiss"].nprobe = 16
@@ -106,38 +106,39 @@ def _flushed(source: Source, repeats: int) -> Row:
     }
 
 
-def _single_steps(index: BinaryIndex, X: np.ndarray) -> Row:
-    new = index.n_added
-    steps: dict[str, Callable[[int], object]] = {
-        "add": lambda n: index.add(X[n], -new - n),
-        "upsert": lambda n: index.upsert(X[n], 3 * n),
-        "get": lambda n: index.get(3 * n + 1),
-        "in": lambda n: 3 * n + 2 in index,
-        "remove": lambda n: index.remove(-new - n),
+def _single_steps(indexes: list[BinaryIndex], X: np.ndarray) -> list[Row]:
+    """The median time of each step on one row. The indexes take turns."""
+    steps: dict[str, Callable[[BinaryIndex, int], object]] = {
+        "add": lambda index, n: index.add(X[n], -1 - n),
+        "upsert": lambda index, n: index.upsert(X[n], 3 * n),
+        "get": lambda index, n: index.get(3 * n + 1),
+        "in": lambda index, n: 3 * n + 2 in index,
+        "remove": lambda index, n: index.remove(-1 - n),
     }
-    medians = {}
+    rows: list[Row] = [{} for _ in indexes]
     for name, step in steps.items():
-        seconds = [best_time(partial(step, n), 1) for n in range(200)]
-        medians[f"{name}, µs"] = 1e6 * float(np.median(seconds))
-    return medians
+        seconds = [[best_time(partial(step, each, n), 1) for each in indexes] for n in range(200)]
+        for row, median in zip(rows, np.median(seconds, axis=0), strict=True):
+            row[f"{name}, µs"] = 1e6 * float(median)
+    return rows
 
 
 def _scaling(source: Source, n_rounds: int) -> list[Row]:
-    X, index, seconds, rows = source.load()[0].astype(np.float32), BinaryIndex.empty(), 0.0, []
-    at_once, rng = best_time(partial(build_index, X), 2), np.random.default_rng(0)
-    for done in range(n_rounds):
-        more, began = 0.8 * X + 0.6 * rng.permutation(X) if done else X, perf_counter()
-        for start in range(0, len(X), _BATCH):
-            batch = more[start : start + _BATCH]
-            index.add(batch, done * len(X) + start + np.arange(len(batch)))
-        seconds += perf_counter() - began
-        if done in (0, n_rounds - 1):
-            sizes = {"rows": len(index), "generations": index.n_generations, "seconds": seconds}
-            sizes["× building the first at once"], steps = (
-                seconds / at_once,
-                _single_steps(index, X),
-            )
-            rows.append({**sizes, "file, MB": saved_bytes(index.without_ids().save) / 1e6, **steps})
+    X, rng = source.load()[0].astype(np.float32), np.random.default_rng(0)
+    at_once, rows = best_time(partial(build_index, X), 2), list[Row]()
+    indexes = [BinaryIndex.empty(), BinaryIndex.empty()]
+    for index, count in zip(indexes, (1, n_rounds), strict=True):
+        seconds = 0.0
+        for done in range(count):
+            more, began = 0.8 * X + 0.6 * rng.permutation(X) if done else X, perf_counter()
+            for start in range(0, len(X), _BATCH):
+                batch = more[start : start + _BATCH]
+                index.add(batch, done * len(X) + start + np.arange(len(batch)))
+            seconds += perf_counter() - began
+        sizes = {"rows": len(index), "generations": index.n_generations, "seconds": seconds}
+        rows.append({**sizes, "× building the first at once": seconds / at_once})
+    for row, steps, index in zip(rows, _single_steps(indexes, X), indexes, strict=True):
+        row.update({"file, MB": saved_bytes(index.without_ids().save) / 1e6, **steps})
     return rows
 
 
@@ -158,3 +159,4 @@ def plot(result: Result, figure: Any) -> None:
     names = distinct(rows, "data")
     for axes, name in zip(panels(figure, 1, len(names), (3.2, 3.2))[0], names, strict=True):
         lines(axes, where(rows, data=name), "rows", "recall@10", "index", title=name)
+    figure.axes[0].legend(fontsize=8)

@@ -77,7 +77,7 @@ class BinaryIndex(PickledByName):
 
     def __init__(
         self,
-        model: coders.Coder,
+        model: "coders.Coder | None",
         ranking: str = "hamming",
         *,
         residual_weight: float = 0.0,

@@ -79,17 +79,16 @@ class Search:
         distances, found = generation.ranker.within(candidates, self.queries, radius, n_jobs)
         return distances, [generation.ids_at(positions) for positions in found]
 
+    @property
+    def _unfiltered(self) -> np.ndarray | None:
+        """The queries, if a shorter way may serve them."""
+        return self.queries.as_array() if self.allowed is None else None
+
     def _numbered(self, wish: Wish) -> Neighbors:
-        if self.allowed is None and (
-            quick := _of_lone_query(self.contents, self.queries.as_array(), wish)
-        ):
+        if quick := _of_lone_query(self.contents, self._unfiltered, wish):
             return quick
-        found = [
-            (distances, generation.numbers_at(positions))
-            for generation, (distances, positions) in zip(
-                self.contents.searched, self._scans(wish), strict=True
-            )
-        ]
+        scans = zip(self.contents.searched, self._scans(wish), strict=True)
+        found = [(distances, each.numbers_at(positions)) for each, (distances, positions) in scans]
         return found[0] if len(found) == 1 else merge(found, wish.k)
 
     def _scans(self, wish: Wish) -> list[Neighbors]:
@@ -119,9 +118,7 @@ class Search:
         """`found` is the ranker's best, if that is known."""
         ranker, queries, k = generation.ranker, self.queries, wish.k
         if found is None:
-            if self.allowed is None and (
-                quick := _by_shortcut(generation, queries.as_array(), wish)
-            ):
+            if quick := _by_shortcut(generation, self._unfiltered, wish):
                 return quick
             prepared = (ranker.prepare(part, wish.n_jobs) for part in self._parts())
             found = stack([ranker.best(candidates, each, wish) for each in prepared])
@@ -129,7 +126,10 @@ class Search:
             found = candidates.with_blanks(found, ranker.blank_score, k)
         if len(blank := blank_rows(queries, ranker.standardiser.metric)):
             found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_positions(k)
-        return ranker.distances(found[0]), found[1]
+        distances = ranker.distances(found[0])
+        if len(self.contents.searched) > 1 and len(blank) + len(candidates.blanks):
+            distances[found[0] == ranker.blank_score] = 1  # in any generation's units, so they tie
+        return distances, found[1]
 
 
 def _widened(n_probe: int, allowed: dict[Generation[Any], Candidates[Any]]) -> int:

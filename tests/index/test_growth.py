@@ -6,6 +6,7 @@ import pickle
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -21,7 +22,7 @@ METRICS = ["euclidean", "cosine", "dot"]
 @pytest.fixture
 def small(monkeypatch):
     """So that a few hundred rows make several generations."""
-    monkeypatch.setattr(settling, "FEWEST_ROWS", 150)
+    monkeypatch.setattr(settling, "_FEWEST_ROWS", 150)
 
 
 def topics(n_topics, n_rows, width=16, seed=0):
@@ -126,6 +127,27 @@ def test_an_empty_index_and_waiting_rows(metric):
     assert index.codes.shape == (3000, 2) and index.n_waiting == 0
 
 
+def test_the_first_rows_name_the_columns():
+    frame = pd.DataFrame(topics(1, 30)).add_prefix("x")
+    index = through_a_file(BinaryIndex.empty().add(frame).flush().add(frame * 50))
+    with pytest.raises(ValueError, match="feature names should match"):
+        index.search(frame.iloc[:, ::-1])
+
+
+def test_a_codec_of_one_row_takes_no_others():
+    X = 1000 + topics(1, 100)
+    assert build_index(X[:1], 8).add(X[1:]).n_waiting == 99
+
+
+def test_zero_vectors_wait_and_are_coded_like_any(small):
+    X = topics(2, 200)
+    X[::50] = 0
+    for index in (grown(X[:260], metric="cosine"), grown(X, metric="cosine").flush()):
+        distances, rows = index.search(X[:2], len(index))
+        assert (distances[0] == 1).all() and (distances[1][rows[1] % 50 == 0] == 1).all()
+        assert sorted(rows[1]) == list(range(len(index)))
+
+
 def test_waiting_rows_keep_what_float32_would_lose():
     X = 1e9 + topics(1, 30)
     assert BinaryIndex.empty().add(X).search(X, 1)[1].ravel().tolist() == list(range(30))
@@ -148,6 +170,8 @@ def test_generations_search_as_one(small, metric, n_bytes, width):
             np.testing.assert_array_equal(batch[1], np.vstack([each[1] for each in lone]))
             np.testing.assert_allclose(batch[0], np.vstack([each[0] for each in lone]), 1e-5)
         index.flush()
+    assert index.search(Q, n_probe=2, allow=[])[1].shape == (len(Q), 0)
+    assert index.search(Q[:2], 10**12, n_probe=10**12)[1].shape == (2, len(X))
     assert index.n_generations >= 3 and index.codes.shape == (len(X), n_bytes)
     np.testing.assert_equal(through_a_file(index).search(Q), index.search(Q, n_probe=index.n_cells))
     assert evaluate(index, X, Q, k=10).recall == pytest.approx(recall(batch[1], truth), abs=0.02)
@@ -165,7 +189,7 @@ def test_neither_a_generation_nor_the_waiting_rows_are_favoured(digits, monkeypa
 
 
 def test_rows_go_to_the_codec_that_suits_them(monkeypatch):
-    monkeypatch.setattr(settling, "FEWEST_ROWS", 1500)
+    monkeypatch.setattr(settling, "_FEWEST_ROWS", 1500)
     A, B, C = np.split(topics(3, 1800), 3)
     index = build_index(A[:1500], 6, n_cells=8).add(B[:1500]).add(B[1500:])
     assert index.add(A[1500:]).n_generations == 2 and index.n_waiting < 200
@@ -183,7 +207,7 @@ def test_an_index_that_does_not_adapt_warns_once():
 
 
 def test_a_large_batch_trains_without_waiting(monkeypatch):
-    monkeypatch.setattr(writer, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(writer, "WAITING_BYTES", 10_000)
     X = topics(1, 400)
     X[7] = 1e25  # too large for the others' codec
     index = BinaryIndex.empty(8).add(X)

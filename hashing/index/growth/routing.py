@@ -17,10 +17,12 @@ from hashing.rows import Collection, Rows
 from hashing.rows.chunked import for_each_part
 from hashing.runtime.progress import Progress, silent
 
+WAITING_BYTES = 64_000_000
+LARGEST_RATIO = 4  # of one row's error to the usual, as it counts in a mean
+
 _SUITED, _BAD = 1.1, 1.5  # times a codec's usual error
-_HARMLESS, _NOT_WORTH_A_WARNING = 0.002, 0.02
+_NO_ERROR, _HARMLESS, _NOT_WORTH_A_WARNING = 1e-20, 0.002, 0.02
 _WINDOW = 128  # rows; one row's error says little of whether its kind has changed
-_LARGEST_RATIO = 4
 _OUTGROWN = 8  # times the rows for which its cells would be the default
 _MOST_CELLS, _FEW_ROWS = 1024, 4096  # beyond these, more cells would gain little
 
@@ -39,11 +41,8 @@ def misfits(
 
     Also the ratios that the next rows will follow.
     """
-    ratios = np.append(recent, np.minimum(errors / usual.mean, _LARGEST_RATIO))
-    sums, stops = (
-        np.append(0, ratios.cumsum()),
-        np.arange(len(ratios) - len(errors), len(ratios)) + 1,
-    )
+    ratios = np.append(recent, np.minimum(errors / usual.mean, LARGEST_RATIO))
+    sums, stops = np.append(0, ratios.cumsum()), np.arange(len(recent), len(ratios)) + 1
     counts = np.minimum(stops, _WINDOW)
     means = (sums[stops] - sums[stops - counts]) / counts
     return means - 2 * usual.deviation / usual.mean / np.sqrt(counts), ratios[-_WINDOW:]
@@ -52,12 +51,14 @@ def misfits(
 def usual_error(codec: CellCodec, least: float = _HARMLESS) -> UsualError:
     """But at `least` a share of a cell's squared radius, since a smaller one costs nothing."""
     usual = cast(UsualError, codec.usual_error)
+    if usual.mean < _NO_ERROR:  # its rows were its centres, so the radii mean nothing
+        return usual
     factor = max(1, least * float(codec.radii.mean()) ** 2 / usual.mean)
     return UsualError(*(factor * each for each in usual))
 
 
 def is_outgrown(generation: Generation[Any], recipe: Recipe, n_rows: int) -> bool:
-    """Whether it needs far more cells, or an index of `n_rows` would have far more decoders."""
+    """Whether it needs far more cells, or an index of `n_rows` could train far more decoders."""
     from hashing.training.cells.run import usual_decoders  # not for searches
 
     codec, n_cells = generation.codec, len(generation.codec.centres)
@@ -65,7 +66,9 @@ def is_outgrown(generation: Generation[Any], recipe: Recipe, n_rows: int) -> boo
         return False
     if n_cells < _MOST_CELLS and generation.n_live > max(_OUTGROWN * n_cells**2, _FEW_ROWS):
         return True
-    usual = usual_decoders(codec.decoders[0].n_bits, n_rows)
+    usual = usual_decoders(
+        codec.decoders[0].n_bits, n_rows, WAITING_BYTES // 8 // codec.schema.width
+    )
     return usual > 1.5 * len(codec.decoders) and "local_decoders" not in recipe.without
 
 

@@ -10,20 +10,24 @@ from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.contents.segment import Segment, coded_with_errors
 from hashing.index.growth.recipe import Recipe
-from hashing.index.growth.routing import at_places, is_outgrown, rows_at, usual_error
+from hashing.index.growth.routing import (
+    LARGEST_RATIO,
+    WAITING_BYTES,
+    at_places,
+    is_outgrown,
+    rows_at,
+    usual_error,
+)
 from hashing.index.rankers.cells import cell_ranker
 from hashing.index.rankers.ranker import Ranker
 from hashing.rows import Collection, Rows, Schema
 from hashing.runtime.progress import Progress, silent
 from hashing.training.data.sampling import sample_rows
 
-FEWEST_ROWS, MOST_BYTES = 4096, 64_000_000
-"""That wait until they train a codec."""
-
+_FEWEST_ROWS = 4096  # that wait until they train a codec
 _HELD_OUT, _TRIED = 256, 64
 _SHORT_BYTES, _CELLS_FOR_SHORT = 33, 4  # such codes get more decoders only with more cells
 _HARM = 0.015  # the share of the index's error that a flush would rather add, for each generation
-_LARGEST_RATIO = 4
 
 
 def is_full(contents: Contents) -> bool:
@@ -31,8 +35,8 @@ def is_full(contents: Contents) -> bool:
     if (waiting := contents.waiting) is None:
         return False
     n_bytes = sum(segment.codes.nbytes for segment in waiting.segments)
-    most = max(FEWEST_ROWS, (len(contents) - waiting.n_live) / 2)
-    return waiting.n_live >= most or n_bytes >= MOST_BYTES
+    most = max(_FEWEST_ROWS, (len(contents) - waiting.n_live) / 2)
+    return waiting.n_live >= most or n_bytes >= WAITING_BYTES
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class Settling:
         for generation in self._coded:
             codec, errors = generation.codec, self._code(generation.ranker, sample)[1]
             if codec.usual_error and len(errors) == len(sample):
-                ratio = np.minimum(errors / usual_error(codec).mean, _LARGEST_RATIO).mean()
+                ratio = np.minimum(errors / usual_error(codec).mean, LARGEST_RATIO).mean()
                 size = np.sqrt(errors.mean(dtype=float)) * codec.standardiser.scale
                 trials.append((size, ratio, generation.ranker))
         if trials:

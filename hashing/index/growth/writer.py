@@ -10,8 +10,8 @@ from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
 from hashing.index.contents.segment import coded
 from hashing.index.growth.recipe import Recipe
-from hashing.index.growth.routing import at_places, route, route_to_first, rows_at
-from hashing.index.growth.settling import MOST_BYTES, Settling, is_full
+from hashing.index.growth.routing import WAITING_BYTES, at_places, route, route_to_first, rows_at
+from hashing.index.growth.settling import Settling, is_full
 from hashing.index.rankers.waiting import ExactRanker
 from hashing.rows import Collection, Rows, Schema
 from hashing.runtime.forks import Lock
@@ -90,7 +90,7 @@ class Writer:
                 )
             return [part]
         parts, left = route(self.contents, rows, self.recipe, n_jobs, progress)
-        if len(left) * schema.width * 4 > MOST_BYTES:  # too many to hold even briefly
+        if len(left) * schema.width * 4 > WAITING_BYTES:  # too many to hold even briefly
             settling = Settling(self.contents, schema, self.recipe, n_jobs, progress)
             new = settling.by_new_codec(rows_at(rows, left))
             own = new.segments[0].numbers.values

@@ -27,18 +27,17 @@ def probe_together(
     A query begins with the generation of its cheapest cell. The worst that it keeps there then
     rules out most rows of the others.
     """
-    rankers, n_probe = (
-        [ranker for ranker, _ in searched],
-        wish.n_probe or sum(r.n_cells for r, _ in searched),
-    )
+    rankers = [ranker for ranker, _ in searched]
     prepared = [ranker.prepare(queries, wish.n_jobs) for ranker in rankers]
     counts = frozen(np.concatenate([candidates.cell_counts for _, candidates in searched]))
+    n_probe = min(wish.n_probe or len(counts), len(counts))
     firsts, unit = np.cumsum([0, *(r.n_cells for r in rankers)]), rankers[0].standardiser.scale
     owner_of = np.repeat(np.arange(len(rankers), dtype=np.int32), np.diff(firsts))
     squares = np.square([ranker.standardiser.scale / unit for ranker in rankers])
     sizes = [ranker.sizes(candidates, wish)[0] for ranker, candidates in searched]
     is_product = rankers[0].standardiser.metric.is_inner_product  # whose scores are shifted too
     work = int(counts.sum()) * n_probe // len(counts) * rankers[0].codec.scanned_bytes
+    work += sum(ranker.codec.centres.nbytes for ranker in rankers)
 
     def of_group(group: slice, n_threads: int) -> list[Neighbors]:
         terms, costs = zip(
@@ -46,7 +45,7 @@ def probe_together(
             strict=True,
         )
         joined = np.hstack(costs).clip(-LARGEST_COST, LARGEST_COST).astype(np.float32)
-        cells, askers = plan_visits(joined, counts, n_probe, wish.k)
+        cells, askers = plan_visits(joined, counts, n_probe, min(wish.k, int(counts.sum())))
         cheapest = np.where(counts > 0, joined, np.inf).argmin(axis=1)
         homes, owners = owner_of[cheapest], owner_of[cells]
         turns = owners + len(searched) * (owners != homes[askers])
@@ -65,6 +64,5 @@ def probe_together(
                 limits[at_home] = np.maximum(askings[n].limits[at_home], 0) * squares[n]
         return [(each.scores, each.positions) for each in askings]
 
-    work += sum(ranker.codec.centres.nbytes for ranker in rankers)
     groups = query_groups(of_group, len(queries), work, wish.shortlist or wish.k, wish.n_jobs)
     return [stack(parts) for parts in zip(*groups, strict=True)]

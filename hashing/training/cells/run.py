@@ -70,9 +70,11 @@ def _decoder_count(are_local: bool, n_bits: int, n_rows: int, n_cells: int) -> i
     return int(np.clip(bits // n_bits, 1, 16)) if are_local else 1
 
 
-def usual_decoders(n_bits: int, n_rows: int) -> int:
-    """What so many rows would train, with the default cells."""
-    return _decoder_count(True, n_bits, n_rows, default_cells(n_rows))
+def usual_decoders(n_bits: int, n_rows: int, most_trained: int) -> int:
+    """What an index of so many rows would have, if it could train on no more than those."""
+    n_trained = min(n_rows, most_trained)
+    n_cells = min(default_cells(n_rows), n_trained // _ROWS_PER_CELL)
+    return _decoder_count(True, n_bits, n_trained, n_cells)
 
 
 def _group_cells(
