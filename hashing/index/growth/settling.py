@@ -27,6 +27,7 @@ from hashing.training.data.sampling import sample_rows
 _FEWEST_ROWS = 4096  # that wait until they train a codec
 _HELD_OUT, _TRIED = 256, 64
 _SHORT_BYTES, _CELLS_FOR_SHORT = 33, 4  # such codes get more decoders only with more cells
+_OUTGROWN_RATIO = 1.4  # of its error to that of a new codec
 _HARM = 0.015  # the share of the index's error that a flush would rather add, for each generation
 
 
@@ -78,6 +79,8 @@ class Settling:
             codec, errors = generation.codec, self._code(generation.ranker, sample)[1]
             if codec.usual_error and len(errors) == len(sample):
                 ratio = np.minimum(errors / usual_error(codec).mean, LARGEST_RATIO).mean()
+                if is_outgrown(generation, self.recipe, len(self.contents)):
+                    ratio = max(ratio, _OUTGROWN_RATIO)
                 size = np.sqrt(errors.mean(dtype=float)) * codec.standardiser.scale
                 trials.append((size, ratio, generation.ranker))
         if trials:
