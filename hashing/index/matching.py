@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from hashing.codec.cells.codec import LARGEST
 from hashing.index.contents.contents import Contents
 from hashing.index.rankers.ranker import Ranker
 from hashing.rows import Collection
+from hashing.runtime.spans import ceil_div
 from hashing.runtime.threads import serial_blas
 
 _SHORTLISTS, _ROWS = 6, 8  # that are sampled, and from each
@@ -80,14 +82,18 @@ class RerankCheck:
 def _fingerprint(vectors: Collection) -> object:
     """By content where that is at hand, since arrays change and their addresses are used again."""
     part = vectors.parts[-1]
-    if not isinstance(part, np.ndarray) or len(part) == 0:
-        return id(getattr(part, "fetch", part))
-    return len(vectors), part[:: len(part) // 3 + 1, :: part.shape[1] // 16 + 1].tobytes()
+    if isinstance(part, np.ndarray):
+        return len(vectors), part[:: -(len(part) // 3 + 1), :: part.shape[1] // 16 + 1].tobytes()
+    source = getattr(part, "fetch", part)
+    if isinstance(source, FunctionType):  # a lambda is made anew for each search
+        return source.__code__, *(id(cell.cell_contents) for cell in source.__closure__ or ())
+    return id(getattr(source, "__self__", source))
 
 
 def _are_indexed(contents: Contents, shortlists: np.ndarray, read: Read) -> bool:
     """Coding is dear, so it is left to the samples that do not vary as their decoded rows do."""
-    sample = shortlists[:: -(-len(shortlists) // _SHORTLISTS), :: -(-shortlists.shape[1] // _ROWS)]
+    step = ceil_div(shortlists.shape[1], _ROWS)
+    sample = shortlists[:: ceil_div(len(shortlists), _SHORTLISTS), ::step]
     numbers, places = np.unique(sample, return_inverse=True)
     given, ranker = read(numbers), contents.generations[0].ranker
     standardiser, decoded = ranker.standardiser, contents.decoded(numbers)[0]
@@ -100,6 +106,5 @@ def _are_indexed(contents: Contents, shortlists: np.ndarray, read: Read) -> bool
         own, coded = (each - each.mean(axis=1, keepdims=True) for each in (own, coded))
         slopes = (own * coded).sum(axis=2) / np.square(coded).sum(axis=2)
         is_near = np.square(theirs - ours).sum() < np.square(theirs).sum()
-    return bool(is_near and (abs(slopes - 1) < 0.5).mean() >= 1 - _FEW) or not look_foreign(
-        contents, numbers, given
-    )
+    is_like = is_near and (abs(slopes - 1) < 0.5).mean() >= 1 - _FEW
+    return bool(is_like) or not look_foreign(contents, numbers, given)

@@ -16,6 +16,7 @@ from hashing.evaluation import evaluate, exact_neighbors, score_results
 from hashing.index.contents import generation
 from hashing.io import FormatError
 from hashing.rows import Collection
+from hashing.training.cells import calibration
 from hashing.training.cells import run as cells
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -310,3 +311,8 @@ def test_inconsistent_file_is_refused(built, tmp_path, name, change):
     np.savez(tmp_path / "index.npz", **arrays)
     with pytest.raises(FormatError, match=r"index\.npz is damaged"):
         load(tmp_path / "index.npz")
+
+
+def test_calibration_reads_nothing_of_a_layer_without_bits():
+    stray = np.broadcast_to(np.float32(np.nan), (5, 0))
+    assert calibration._dots(stray, np.ones((5, 8), np.float32)[:, 8:]).tolist() == [0] * 5

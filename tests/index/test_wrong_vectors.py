@@ -34,6 +34,13 @@ def test_other_vectors_get_a_warning_and_rounded_ones_none(index, digits):
                 index.search(queries, rerank=changing)
 
 
+def test_a_function_that_fetches_other_vectors_gets_a_warning(index, digits):
+    X, Q = digits
+    index.search(Q, rerank=lambda ids: X[ids])
+    with pytest.warns(UserWarning, match="do not match"):
+        index.search(Q, rerank=lambda ids: X[ids - 1])
+
+
 def test_right_vectors_are_seldom_tested_again(index, digits, monkeypatch):
     index.search(digits[1], rerank=digits[0])
     monkeypatch.setattr(matching, "_are_indexed", None)

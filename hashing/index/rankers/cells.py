@@ -165,10 +165,8 @@ class CellRanker(Ranker[InvertedLists]):
         plan = Plan(slopes, terms, cells, (is_asking.cumsum(dtype=np.int32) - 1)[askers])
         limits = asking.limits[is_asking]
         found = self._search(candidates, queries, plan, sizes, n_threads, limits)
-        (asking.scores[is_asking], asking.positions[is_asking]), asking.limits[is_asking] = (
-            found,
-            limits,
-        )
+        asking.scores[is_asking], asking.positions[is_asking] = found
+        asking.limits[is_asking] = limits
 
     @cached_property
     def comparable(self) -> "CellRanker":

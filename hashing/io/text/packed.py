@@ -45,9 +45,8 @@ def float32_lengths(cells: Sequence[str]) -> list[int]:
     sizes, values = [len(cell.rstrip("=")) * 3 // 4 for cell in cells], _values(cells, "<f4")
     lower_halves = (values.view("<u4") << 16).view(np.float32)
     is_narrower = _are_ordinary(lower_halves, 0.7)  # two 16-bit floats pass for one
-    is_wider = (
-        _are_ordinary(doubles := _values(cells, "<f8")) and not doubles.view("<u4")[::2].any()
-    )
+    doubles = _values(cells, "<f8")  # round ones are half zeros
+    is_wider = _are_ordinary(doubles) and not doubles.view("<u4")[::2].any()
     is_plain = _are_ordinary(values) and sizes[0] % 4 == 0 and not (is_narrower or is_wider)
     return [size // 4 for size in sizes] if is_plain else []
 

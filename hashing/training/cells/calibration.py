@@ -78,7 +78,8 @@ class Trial:
 
 
 def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", left, right)
+    """Of rows with no columns, einsum would multiply 0 by stray memory, which may be NaN."""
+    return np.einsum("ij,ij->i", left, right) if left.size else np.zeros(len(left), left.dtype)
 
 
 def _best(scores: np.ndarray, count: int) -> np.ndarray:
