@@ -1,6 +1,7 @@
 """Whether some vectors are those that an index's codes stand for."""
 
 import warnings
+import weakref
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -16,6 +17,7 @@ from hashing.runtime.threads import serial_blas
 
 _SHORTLISTS, _ROWS = 6, 8  # that are sampled, and from each
 _QUERIES_BETWEEN = 2**13  # so that the checks take well under a hundredth of the time
+_QUERIES_UNLOOKED = 8  # of one array; a lone query would feel even its fingerprint
 _ROUNDING = 2.0**-7  # of a value; twice that of bfloat16
 _FEW = 1 / 8  # of the sampled rows
 
@@ -62,14 +64,22 @@ class RerankCheck:
 
     def __init__(self) -> None:
         self._passed: dict[object, int] = {}  # the queries that may still go unchecked
+        self._last: Callable[[], object] = lambda: None
+        self._n_unlooked = 0
 
     def __call__(
         self, contents: Contents, vectors: Collection, shortlists: np.ndarray, read: Read
     ) -> None:
         """`read` gives shortlisted rows of the vectors, by their numbers."""
-        key = _fingerprint(vectors)
-        if (left := self._passed.get(key, 0) - len(shortlists)) > 0:
+        part, self._n_unlooked = vectors.parts[-1], self._n_unlooked + len(shortlists)
+        if self._n_unlooked < _QUERIES_UNLOOKED and self._last() is part:
+            return
+        key, count, self._n_unlooked = _fingerprint(vectors), self._n_unlooked, 0
+        self._last = lambda: None
+        if (left := self._passed.get(key, 0) - count) > 0:
             self._passed[key] = left
+            if isinstance(part, np.ndarray):
+                self._last = weakref.ref(part)
         elif shortlists.size:
             with serial_blas():
                 is_sound = _are_indexed(contents, shortlists, read)
@@ -83,7 +93,8 @@ def _fingerprint(vectors: Collection) -> object:
     """By content where that is at hand, since arrays change and their addresses are used again."""
     part = vectors.parts[-1]
     if isinstance(part, np.ndarray):
-        return len(vectors), part[:: -(len(part) // 3 + 1), :: part.shape[1] // 16 + 1].tobytes()
+        n_rows, width = part.shape
+        return n_rows, part[:: -1 - n_rows // 2, width // 2 : width // 2 + 16].tobytes()
     source = getattr(part, "fetch", part)
     if isinstance(source, FunctionType):  # a lambda is made anew for each search
         return source.__code__, *(id(cell.cell_contents) for cell in source.__closure__ or ())
