@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -202,20 +203,23 @@ def _scorer(
     prepared = [each.ranker.prepare(queries, n_jobs) for each in searched]
     scorers = [each.ranker.scorer(each.segments[0].codes) for each in searched]
     blank_queries = blank_rows(queries, searched[0].ranker.standardiser.metric)
-    order = np.argsort(np.concatenate([each.numbers() for each in searched]))
 
     def scores_in(n: int, query: int) -> np.ndarray:
         ranker, scores = searched[n].ranker, scorers[n](prepared[n][query])
         blanks = slice(None) if query in blank_queries else searched[n].segments[0].blanks.positions
         scores[blanks] = ranker.blank_score
-        if len(searched) == 1:
-            return scores
-        whole = ranker.whole_scores(scores[None].astype(float), prepared[n][query, None])
-        return ranker.distances(whole[0])
+        return scores
+
+    if len(searched) == 1:
+        return partial(scores_in, 0)
+    order = np.argsort(np.concatenate([each.numbers() for each in searched]))
+
+    def distances_in(n: int, query: int) -> np.ndarray:
+        ranker, scores = searched[n].ranker, scores_in(n, query)[None].astype(float)
+        return ranker.distances(ranker.whole_scores(scores, prepared[n][query, None])[0])
 
     def scores_of(query: int) -> np.ndarray:
-        parts = [scores_in(n, query) for n in range(len(searched))]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)[order]
+        return np.concatenate([distances_in(n, query) for n in range(len(searched))])[order]
 
     return scores_of
 

@@ -192,9 +192,11 @@ class Contents:
     def without(self, ids: GivenIds) -> "Contents":
         """After removing every row that has one of these ids."""
         wanted = self.selection(ids, "the list to remove")
-        if len(unknown := wanted[self.latest(wanted) < 0]):
+        found = {segment: segment.find(wanted) for segment in self.segments}
+        unknown = np.delete(wanted, np.concatenate([owners for _, owners in found.values()]))
+        if len(unknown):
             raise self.unknown(unknown, "nothing was removed, since ")
-        return self.dropping(wanted)
+        return self._without(lambda segment: found[segment][0])
 
     def unknown(self, ids: np.ndarray, start: str = "") -> UnknownIdError:
         what = "row numbers" if self.id_kind == "no" else "ids"
@@ -202,7 +204,11 @@ class Contents:
         return UnknownIdError(f"{start}these {what} are not in the index: {shown}")
 
     def dropping(self, wanted: np.ndarray, by_number: bool = False) -> "Contents":
-        marked = self.changed(lambda segment: segment.without(segment.find(wanted, by_number)[0]))
+        """`without`, where unknown ones match nothing."""
+        return self._without(lambda segment: segment.find(wanted, by_number)[0])
+
+    def _without(self, positions_in: Callable[[Segment[Any]], np.ndarray]) -> "Contents":
+        marked = self.changed(lambda segment: segment.without(positions_in(segment)))
         return replace(self, generations=tuple(each.thinned() for each in marked.generations))
 
     def changed(self, change: Callable[[Segment[Any]], Segment[Any]]) -> "Contents":
