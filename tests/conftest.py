@@ -21,6 +21,17 @@ def model(digits):
 
 
 @pytest.fixture(autouse=True)
+def repeatable_entropy(monkeypatch):
+    """Fits without a seed differ from each other, but not from run to run."""
+    make, entropy = np.random.default_rng, np.random.default_rng(0)
+    monkeypatch.setattr(
+        np.random,
+        "default_rng",
+        lambda seed=None: make(entropy.integers(2**63) if seed is None else seed),
+    )
+
+
+@pytest.fixture(autouse=True)
 def compiles_nothing(monkeypatch):
     """After `hashing compile`, no test may need a kernel that it left out."""
     if not os.environ.get("HASHING_IS_COMPILED"):

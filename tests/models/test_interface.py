@@ -44,8 +44,8 @@ ANY_LENGTH = [BinaryAutoencoder, factor_analysis, ITQ, LSH, refiner]
 every_model = pytest.mark.parametrize("make", [*ANY_LENGTH, ThresholdedPCA])
 
 
-# Many checks fit two tight clusters, which get a code each.
-@pytest.mark.filterwarnings("ignore:the codes have collapsed. 30 different training rows")
+# Many checks fit a few rows in tight clusters, which get a code each.
+@pytest.mark.filterwarnings("ignore:the codes have collapsed")
 @parametrize_with_checks([ThresholdedPCA(), *(make(4) for make in ANY_LENGTH)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
