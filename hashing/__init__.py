@@ -7,7 +7,7 @@ from hashing.runtime import old_paths
 from hashing.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hashing.index import BinaryIndex, build_index, load
+    from hashing.index import BinaryIndex, ShardedIndex, build_index, load
     from hashing.io import read_vectors
     from hashing.models import (
         ITQ,
@@ -26,6 +26,7 @@ __all__ = [
     "BinaryFactorAnalysis",
     "BinaryIndex",
     "NeighborRefiner",
+    "ShardedIndex",
     "ThresholdedPCA",
     "build_index",
     "hamming_radius_search",
@@ -37,6 +38,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(__all__, "models"),
     "BinaryIndex": "index",
+    "ShardedIndex": "index",
     "build_index": "index",
     "hamming_radius_search": "search",
     "hamming_search": "search",

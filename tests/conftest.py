@@ -20,6 +20,24 @@ def model(digits):
     return BinaryAutoencoder(n_bits=20, random_state=0).fit(digits[0])
 
 
+@pytest.fixture(scope="module")
+def cluster():
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    from distributed import Client
+
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
 @pytest.fixture(autouse=True)
 def repeatable_entropy(monkeypatch):
     """Fits without a seed differ from each other, but not from run to run."""

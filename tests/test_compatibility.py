@@ -190,10 +190,12 @@ def test_layered_indexes_of_format_4_open(name, how):
     np.testing.assert_array_equal(index.add(queries).codes[-5:], expected[f"{name}_added"])
 
 
-@pytest.mark.parametrize("how", ["file", "mapped", "pickle"])
+@pytest.mark.parametrize("how", ["file", "mapped", "pickle", "folder"])
 def test_a_grown_index_of_format_4_opens(how):
     folder, queries = FOLDER.with_name("format-4"), load_digits().data[700:705, 16:32]
     index = BinaryIndex.load(folder / "grown.npz", mmap=how == "mapped")
+    if how == "folder":
+        index = BinaryIndex.load(folder / "grown")
     if how == "pickle":
         index = pickle.loads((folder / "grown.pickle").read_bytes())
     expected, (distances, ids) = np.load(folder / "grown-expected.npz"), index.search(queries, 9)

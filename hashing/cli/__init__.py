@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from hashing.cli.build import build, index
-from hashing.cli.change import add, remove
+from hashing.cli.change import add, compact, remove
 from hashing.cli.compile import compile_kernels
 from hashing.cli.demo import demo
 from hashing.cli.encode import encode
@@ -33,7 +33,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (demo, build, train, encode, evaluate, index, add, remove, search, info, fetch):
+_CHANGES = (add, remove, compact)
+for _command in (demo, build, train, encode, evaluate, index, *_CHANGES, search, info, fetch):
     app.command()(expand_groups(reporting_errors(_command)))
 app.command("compile")(reporting_errors(compile_kernels))
 

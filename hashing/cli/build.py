@@ -1,12 +1,11 @@
-"""`hashing build` and `hashing index`: the two ways to an index file."""
+"""`hashing build` and `hashing index`: the two ways to an index."""
 
 from time import perf_counter
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import hashing
-from hashing.cli.change import save_in_turn
 from hashing.cli.options import (
     IdsPath,
     IndexOutput,
@@ -19,6 +18,7 @@ from hashing.cli.options import (
     Running,
     VectorPaths,
 )
+from hashing.cli.outputs import IndexTarget, turn_in
 from hashing.cli.terminal import bars, tell
 
 
@@ -39,33 +39,45 @@ def build(
     ids: IdsPath = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same index.")] = 0,
     adapt: Annotated[bool, typer.Option(help="Let rows that come later train new codecs.")] = True,
+    shards: Annotated[
+        int | None, typer.Option(min=1, help="Have Dask's workers write so many, to a folder.")
+    ] = None,
     reading: Reading,
     running: Running,
 ) -> None:
     """Build an index straight from vectors, for the best neighbours per byte."""
-    from hashing import build_index
+    from hashing import ShardedIndex, build_index
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
 
-    hashing.io.check_output(output, [*paths, ids])
+    if shards and not running.on_cluster:
+        raise ValueError("--shards needs a cluster: give --workers or --scheduler")
+    if shards and output.endswith(".npz"):
+        raise ValueError(f"--shards writes a folder, so the output cannot be the file {output}")
+    target = IndexTarget.checked(output, [*paths, ids], is_folder=bool(shards))
     vectors, began = open_vectors(paths, reading), perf_counter()
-    distance, names = vectors.metric_or(metric), vectors.ids_or(ids)
+    options: dict[str, Any] = {
+        "n_bytes": n_bytes,
+        "metric": vectors.metric_or(metric),
+        "ids": vectors.each_id_or(ids) if shards else vectors.ids_or(ids),
+        "n_cells": cells,
+        "random_state": seed,
+        "feature_names": vectors.rows.feature_names,
+        "n_jobs": running.jobs,
+        "adapt": adapt,
+    }
     with connected(running) as client, bars() as progress:
-        built = build_index(
-            rows_for(client, vectors),
-            n_bytes,
-            distance,
-            names,
-            cells,
-            seed,
-            feature_names=vectors.rows.feature_names,
-            n_jobs=running.jobs,
-            progress=progress,
-            adapt=adapt,
-        )
-    save_in_turn(built, output)
+        rows = rows_for(client, vectors)
+        if shards:
+            with turn_in(target.path):
+                ShardedIndex.build(
+                    rows, output, client, shards, progress=progress, **options
+                ).close()
+                built = hashing.BinaryIndex.load(output, mmap=True)
+        else:
+            target.write(built := build_index(rows, progress=progress, **options))
     tell(
-        f"Indexed {len(built):,} vectors ({distance}) at {built.n_bytes} bytes each in "
+        f"Indexed {len(built):,} vectors ({built.metric}) at {built.n_bytes} bytes each in "
         f"{built.n_cells:,} cells in {perf_counter() - began:.1f} s; wrote {output}"
     )
 
@@ -86,7 +98,7 @@ def index(
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
 
-    hashing.io.check_output(output, [model_path, *paths, ids])
+    target = IndexTarget.checked(output, [model_path, *paths, ids])
     model = hashing.codec.read_model(model_path)
     vectors = open_vectors(paths, reading, schema=model.codec_.schema)
     if vectors.rows.feature_names:  # queries must match them, even if the model has none
@@ -95,5 +107,5 @@ def index(
     names = vectors.ids_or(ids)
     with connected(running) as client, bars() as progress:
         built.add(rows_for(client, vectors), names, progress=progress)
-    save_in_turn(built, output)
+    target.write(built)
     tell(f"Indexed {len(built):,} vectors for {ranking.value} ranking in {output}")

@@ -1,39 +1,14 @@
-"""`hashing add` and `hashing remove`, which change an index file."""
+"""`hashing add`, `hashing remove` and `hashing compact`, which change a saved index."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import hashing
 from hashing.cli.options import IdsPath, IndexPath, Reading, Running, VectorPaths
+from hashing.cli.outputs import IndexTarget, saved_back
 from hashing.cli.terminal import bars, tell
-
-if TYPE_CHECKING:
-    from hashing.io.storage.archive import Location
-
-
-def _turn(path: Path) -> AbstractContextManager["Location"]:
-    from hashing.io.storage.lock import changing
-
-    return changing(path, lambda: tell(f"Waiting for another command that is changing {path}"))
-
-
-def save_in_turn(saved: "hashing.BinaryIndex | hashing.models.HashingModel", path: Path) -> None:
-    """A command that is changing an earlier file there would write over this one."""
-    with _turn(path) if path.is_file() else nullcontext():
-        saved.save(path)
-
-
-@contextmanager
-def _saved_back(path: Path) -> Iterator["hashing.BinaryIndex"]:
-    hashing.io.check_output(path)
-    with _turn(path) as file:
-        index = hashing.BinaryIndex.load(file)
-        yield index
-        index.save(path)
 
 
 def add(
@@ -48,11 +23,11 @@ def add(
     reading: Reading,
     running: Running,
 ) -> None:
-    """Add vectors to an index file."""
+    """Add vectors to an index."""
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import as_ids_of, open_vectors, schema_of
 
-    with _saved_back(index_path) as index:
+    with saved_back(index_path) as index:
         index.n_jobs, first, n_rows = running.jobs, index.n_added, len(index)
         n_generations = index.n_generations
         vectors = open_vectors(paths, reading, schema=schema_of(index))
@@ -87,13 +62,13 @@ def remove(
     ids: Annotated[Path | None, typer.Option(help="A file of them, one a line.")] = None,
     encoding: Annotated[str | None, typer.Option(help="Its text encoding.")] = None,
 ) -> None:
-    """Remove rows from an index file."""
+    """Remove rows from an index."""
     from hashing.cli.inputs import as_ids_of, read_id_file
 
     if not named and ids is None:
         raise ValueError("name the rows to remove, or give a file of them with --ids")
     wanted = [*(named or ()), *(() if ids is None else read_id_file(ids, encoding))]
-    with _saved_back(index_path) as index:
+    with saved_back(index_path) as index:
         before = len(index)
         try:
             index.remove(as_ids_of(index, wanted))
@@ -102,3 +77,23 @@ def remove(
                 raise ValueError(f"{error}. To read ids from a file, use --ids") from None
             raise
     tell(f"Removed {before - len(index):,} rows; the index has {len(index):,}")
+
+
+def compact(
+    index_path: IndexPath,
+    *,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="Write another file, or folder/, instead."
+        ),
+    ] = None,
+) -> None:
+    """Drop an index's removed rows and merge its segments."""
+    if output is None or Path(output).resolve() == index_path.resolve():
+        with saved_back(index_path) as index:
+            index.compact()
+    else:
+        target = IndexTarget.checked(output, [index_path])
+        target.write(index := hashing.BinaryIndex.load(index_path, mmap=True).compact())
+    tell(f"Compacted {len(index):,} rows into {output or index_path}")

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 
 def _is_saved_by_us(path: Path) -> bool:
+    from hashing.io.storage.folder import holds_index
+
+    if not path.is_file():
+        return holds_index(path)
     try:
         with zipfile.ZipFile(path) as archive:
             return "format_version.npy" in archive.namelist()
@@ -65,23 +69,34 @@ def _about_saved(path: Path) -> dict[str, object]:
 
     from hashing.index.opening import read_saved
     from hashing.io.storage.archive import damage_reported
+    from hashing.io.storage.folder import Folder
 
-    saved = read_saved(path)
-    with np.load(path) as arrays:
-        version = int(arrays["format_version"])
+    saved = read_saved(path, mmap=True)
+    if path.is_dir():
+        manifest = Folder(path).manifest()
+        version, files = manifest["format_version"], manifest["files"].values()
+        stored = {
+            "n_segments": sum(len(each["segments"]) for each in manifest["generations"]),
+            "n_shards": len(manifest["shards"]),
+            "bytes_on_disk": sum(each.size for each in files),
+        }
+    else:
+        with np.load(path) as arrays:
+            version, stored = int(arrays["format_version"]), {}
     with damage_reported(path):
         if not isinstance(saved, hashing.BinaryIndex):
             return {"kind": "model", "format_version": version, **_about_model(saved)}
         return {
             "kind": "index",
             "format_version": version,
-            "n_rows": len(saved),
+            "n_rows": len(saved.verify()),
             "n_removed": saved.n_added - len(saved),
             "n_bytes": saved.n_bytes,
             "ranking": saved.ranking,
             "residual_weight": saved.residual_weight,
             "user_ids": saved.id_kind != "no",
             "bytes_in_memory": saved.nbytes,
+            **stored,
             **_about_coder(saved.origin),
             **({} if saved.n_cells is None else _about_growth(saved)),
         }
@@ -94,7 +109,7 @@ def info(
     reading: Reading,
 ) -> None:
     """Describe a model, an index or a file of vectors."""
-    if path.is_file() and _is_saved_by_us(path):
+    if _is_saved_by_us(path):
         facts = _about_saved(path)
     else:
         from hashing.cli.inputs import open_vectors

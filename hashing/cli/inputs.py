@@ -1,7 +1,7 @@
 """Opening the files that a command names."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import hashing
 from hashing.cli.options import Metric, Reading
 from hashing.cli.terminal import note
 from hashing.io import Table, read_ids
+from hashing.io.companions import each_id
 from hashing.io.errors import advising_only, listing
 from hashing.io.parts import Part, PartReader, joined_ids
 from hashing.io.tables.keys import ArraySelector
@@ -58,6 +59,15 @@ class VectorFiles:
         if len(ids) != len(self.rows):
             raise ValueError(f"{path} has {len(ids)} ids, but there are {len(self.rows)} vectors")
         return ids
+
+    def each_id_or(self, path: Path | None) -> Iterable[str] | None:
+        """The same, with the file read only as its ids are used."""
+
+        def of_file(path: Path) -> Iterator[str]:
+            with advising_only(encoding=""):
+                yield from each_id(path, None, self.encoding)
+
+        return self.ids if path is None else of_file(path)
 
 
 def part_reader(reading: Reading, default_key: str, schema: Schema | None) -> PartReader:

@@ -22,7 +22,7 @@ class Metric(str, Enum):
 
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by train.")]
-IndexPath = Annotated[Path, typer.Argument(metavar="INDEX", help="From build or index.")]
+IndexPath = Annotated[Path, typer.Argument(metavar="INDEX", help="A file or a folder.")]
 VectorPaths = Annotated[
     list[Path],
     typer.Argument(metavar="VECTORS...", help="Files or folders that form one collection."),
@@ -36,7 +36,9 @@ ResidualWeight = Annotated[
 MetricOption = Annotated[
     Metric | None, typer.Option(help="By default the file's own, else euclidean.")
 ]
-IndexOutput = Annotated[Path, typer.Option("--output", "-o", help="The index file to write.")]
+IndexOutput = Annotated[  # text, since a Path drops the last slash
+    str, typer.Option("--output", "-o", metavar="PATH", help="A file, or a folder if it ends in /.")
+]
 IdsPath = Annotated[
     Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
 ]

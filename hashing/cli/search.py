@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from enum import Enum
 from functools import partial
@@ -17,7 +18,7 @@ from hashing.runtime.progress import Progress
 from hashing.runtime.spans import spans
 
 _BATCH_QUERIES, _CHECKED_QUERIES = 1024, 4
-_VERIFIED_BYTES = 2**26  # the checksums of a file this small take no time to speak of
+_VERIFIED_BYTES = 2**26  # the checksums of an index this small take no time to speak of
 
 
 class ResultFormat(str, Enum):
@@ -72,7 +73,7 @@ def search(
     running: Running,
 ) -> None:
     """Find the nearest rows of an index for each query."""
-    from hashing import BinaryIndex
+    from hashing import BinaryIndex, ShardedIndex
     from hashing.cli.cluster import connected
     from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file, schema_of
     from hashing.cli.originals import in_order_added, rows_by_id
@@ -90,10 +91,10 @@ def search(
     note_ignored("--rerank-key", rerank_key, "--rerank", rerank)
     note_ignored("-k", k != 10, "a search without --radius", radius is None)
     loaded = BinaryIndex.load(index_path, mmap=True)
-    if index_path.stat().st_size <= _VERIFIED_BYTES:
+    if loaded.nbytes <= _VERIFIED_BYTES:
         loaded.verify()
     allowed = allow and as_ids_of(loaded, read_id_file(allow, reading.encoding))
-    options = {"n_probe": probe, "allow": allowed, "shortlist": shortlist}
+    options: dict[str, Any] = {"n_probe": probe, "allow": allowed, "shortlist": shortlist}
     loaded.n_jobs, schema = running.jobs, schema_of(loaded)
     asked, exact, order = open_vectors(paths, reading, "test", schema), None, None
     files: Sequence[Any] = ()
@@ -109,9 +110,13 @@ def search(
     with (
         connected(running) as client,
         bars(output is not None or not sys.stdout.isatty()) as progress,
+        ExitStack() as stack,
     ):
         if client is None:
             answers: Any = (answer(loaded, asked.rows.window(span), exact) for span in batches)
+        elif index_path.is_dir() and radius is None and exact is None:
+            sharded = stack.enter_context(ShardedIndex(index_path, client))
+            answers = (sharded.search(asked.rows.window(span), k, **options) for span in batches)
         else:
             if exact is not None:  # a worker's warning of wrong vectors would go unseen
                 answer(loaded, asked.rows.window(slice(_CHECKED_QUERIES)), exact)

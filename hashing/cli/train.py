@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import hashing
-from hashing.cli.change import save_in_turn
 from hashing.cli.options import MetricOption, Reading, Running, VectorPaths, explained
+from hashing.cli.outputs import save_in_turn
 from hashing.cli.terminal import bars, note_ignored, tell
 
 _MODELS = {

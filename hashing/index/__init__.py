@@ -3,5 +3,6 @@
 from hashing.index.binary_index import BinaryIndex
 from hashing.index.build import build_index
 from hashing.index.opening import load
+from hashing.index.sharded_index import ShardedIndex
 
-__all__ = ["BinaryIndex", "build_index", "load"]
+__all__ = ["BinaryIndex", "ShardedIndex", "build_index", "load"]

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,19 +17,20 @@ from hashing.index.given_ids import GivenIds, check_ids
 from hashing.index.growth.recipe import Recipe
 from hashing.index.growth.writer import Writer
 from hashing.index.matching import RerankCheck
-from hashing.index.rankers.cells import CellRanker
-from hashing.index.rankers.ranker import Ranker, Wish
+from hashing.index.rankers.ranker import Ranker
 from hashing.index.rankers.waiting import ExactRanker
-from hashing.index.searching import Search, plain_nearest, wrong_count
-from hashing.index.storage import coders
+from hashing.index.searching import Search, checked_wish, plain_nearest, wrong_count
+from hashing.index.storage import coders, single_file
+from hashing.index.storage.commits import Commits
+from hashing.index.storage.parts import MAPPED, Saved, coder_of, model_of
 from hashing.index.storage.pickles import from_attributes
-from hashing.index.storage.rows import MAPPED, describe_rows, restore_rows, waiting_ranker
+from hashing.io.errors import PathLike
 from hashing.io.storage import archive
-from hashing.rows import Collection, Schema, Vectors, as_collection, as_rows
+from hashing.io.storage.folder import Folder, is_folder
+from hashing.rows import Collection, Schema, Vectors, as_rows
 from hashing.rows.names import column_names
 from hashing.rows.on_demand import OnDemand, read_on_demand
 from hashing.rows.selection import selected_rows
-from hashing.runtime.arguments import check_integer
 from hashing.runtime.forks import cached_property
 from hashing.runtime.jit import frozen
 from hashing.runtime.pickling import PickledByName
@@ -87,7 +89,7 @@ class BinaryIndex(PickledByName):
             raise TypeError("model is None, as is the origin of an index that has not trained yet")
         checked = model if isinstance(model, CellCodec) else coders.check_model(model)
         ranker = coders.ranker_of(checked, ranking, residual_weight)
-        self._begin(checked, Writer(Contents.empty(ranker), None), n_jobs)
+        self._begin(Saved(Contents.empty(ranker), None, model_of(checked)), n_jobs)
 
     @classmethod
     def empty(
@@ -104,15 +106,21 @@ class BinaryIndex(PickledByName):
         The arguments are those of `build_index`. `n_cells` is for each generation.
         """
         recipe = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state))
-        ranker, index = ExactRanker(Schema(0), recipe.metric, recipe.n_bytes or 0), cls.__new__(cls)
-        index._begin(None, Writer(Contents.empty(ranker), recipe), n_jobs)
+        ranker = ExactRanker(Schema(0), recipe.metric, recipe.n_bytes or 0)
+        return cls._of(Saved(Contents.empty(ranker), recipe, None), n_jobs)
+
+    @classmethod
+    def _of(cls, saved: Saved, n_jobs: int | None = None) -> "Self":
+        (index := cls.__new__(cls))._begin(saved, n_jobs)
         return index
 
-    def _begin(self, coder: "coders.Coder | None", writer: Writer, n_jobs: int | None) -> None:
+    def _begin(self, saved: Saved, n_jobs: int | None) -> None:
         thread_count(n_jobs, worthwhile=False)
-        self.n_jobs, self._writer, self._rerank_check = n_jobs, writer, RerankCheck()
-        self._model = None if isinstance(coder, CellCodec) else coder
-        self._mapped: list[np.ndarray] = []  # rows may since have been copied out of them
+        self.n_jobs, self._model, self._rerank_check = n_jobs, saved.model, RerankCheck()
+        self._writer, self._commits = Writer(saved.contents, saved.recipe), Commits()
+
+    def _saved(self, contents: Contents) -> Saved:
+        return Saved(contents, self._writer.recipe, self._model)
 
     @property
     def _contents(self) -> Contents:
@@ -147,11 +155,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def origin(self) -> "coders.Coder | None":
-        return self._origin_of(self._contents)
-
-    def _origin_of(self, contents: Contents) -> "coders.Coder | None":
-        first = contents.generations[0]
-        return first.codec if isinstance(first.ranker, CellRanker) else self._model
+        return coder_of(self.ranker, self._model)
 
     @cached_property
     def model(self) -> "HashingModel | None":
@@ -242,10 +246,8 @@ class BinaryIndex(PickledByName):
 
     def without_ids(self) -> "BinaryIndex":
         """An index of the present rows that goes by row numbers. It shares their memory."""
-        index = BinaryIndex.__new__(BinaryIndex)
         contents = self._writer.tidied().changed(lambda segment: replace(segment, ids=None))
-        vars(index).update(vars(self), _writer=Writer(contents, self._writer.recipe))
-        return index
+        return BinaryIndex._of(self._saved(contents), self.n_jobs)
 
     def add(
         self, X: Vectors, ids: GivenIds | None = None, *, progress: Progress = silent
@@ -288,6 +290,11 @@ class BinaryIndex(PickledByName):
         """
         listed = list(ids) if isinstance(ids, Iterator) else ids  # it may itself use this index
         self._writer.change(lambda contents: contents.without(listed))
+        return self
+
+    def compact(self) -> "Self":
+        """Drop removed rows, and merge all segments but shards. The next `commit` follows suit."""
+        self._writer.change(lambda contents: contents.compacted(keeps_shards=True))
         return self
 
     def get(self, ids: GivenIds) -> np.ndarray:
@@ -341,21 +348,11 @@ class BinaryIndex(PickledByName):
         ids : ndarray of shape (m, min(k, n))
             The user's ids, or row numbers. There is no padding.
         """
-        k = check_integer("k", k, 1)
-        if n_probe is not None:
-            n_probe = check_integer("n_probe", n_probe, 1)
-            if self.ranker.n_cells is None:
-                raise ValueError("n_probe needs an index with cells, which build_index makes")
-        if shortlist is not None:
-            shortlist = check_integer("shortlist", shortlist, k)
-            if rerank is None and self.ranker.n_cells is None:
-                raise ValueError(
-                    "shortlist needs rerank, the original vectors, or an index with cells"
-                )
-        contents, wish = self._contents, Wish(k, n_probe, self.n_jobs, shortlist)
+        contents = self._contents
+        wish = checked_wish(contents, k, n_probe, self.n_jobs, shortlist, rerank is not None)
         if rerank is None and allow is None and (found := plain_nearest(contents, Q, wish)):
             return found
-        search = self._search(contents, Q, allow)
+        search = Search.of(contents, Q, allow)
         if rerank is None:
             return search.nearest(wish)
         if contents.n_added == 0 and (callable(rerank) or contents.schema.width == 0):
@@ -367,14 +364,14 @@ class BinaryIndex(PickledByName):
         contents.schema.check_names(vectors, "rerank")
         if not contents.n_added <= len(vectors) <= self.n_added:  # another thread may be adding
             raise wrong_count(vectors.names[0], len(vectors), self.n_added, len(self))
-        length = _SHORTLIST_FACTOR * k if shortlist is None else shortlist
+        length = _SHORTLIST_FACTOR * wish.k if wish.shortlist is None else wish.shortlist
         return search.reranked(wish._replace(shortlist=None), vectors, length, self._rerank_check)
 
     def radius_search(
         self, Q: Vectors, radius: int, *, allow: GivenIds | None = None
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Distances and ids of all rows within a Hamming radius: one array of each per query."""
-        return self._search(self._contents, Q, allow).within(radius, self.n_jobs)
+        return Search.of(self._contents, Q, allow).within(radius, self.n_jobs)
 
     def reconstruct(self, rows: ArrayLike | slice) -> np.ndarray:
         """The decoded vectors of these row numbers, (n, d) float64 in the units of the data.
@@ -388,69 +385,58 @@ class BinaryIndex(PickledByName):
         return vectors if is_live.all() else vectors[is_live]
 
     def verify(self) -> "Self":
-        """Test the checksums of a mapped file, which reads it all. Damage raises a FormatError."""
-        for array in self._mapped:
-            archive.verify_mapped(array)
+        """Test the checksums of mapped files, which reads them all. Damage raises a FormatError."""
+        for segment in self._contents.segments:
+            segment.verified()
         return self
 
     def save(self, path: archive.Location) -> None:
         """Write the codecs, rows and ids as one .npz file, atomically, or to an open file."""
-        origin, header, arrays = self._described()
-        own_header, own_arrays = ({}, {}) if origin is None else coders.describe_coder(origin)
-        archive.write_archive(path, "index", header | own_header, arrays | own_arrays)
+        described = single_file.describe(self._saved(self._writer.tidied()))
+        archive.write_archive(path, "index", *described)
+
+    def commit(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write to a folder what it lacks. The commit is all or nothing, and on disk on return.
+
+        If another writer has committed there since this index loaded the folder or wrote to it,
+        this raises a ConflictError and changes nothing, unless it may `overwrite` their index.
+        """
+        with (place := Folder(folder)).turn():
+            self._writer.is_committed = True
+            self._commits.commit(place, self._saved(self._contents), overwrite)
 
     @classmethod
     def load(cls, path: archive.Location, *, mmap: bool = False) -> "Self":
-        """Read what `save` wrote, by path or open. A damaged or newer file raises a FormatError.
+        """Read a folder, a file, or an open file. Damage or a newer format raises a FormatError.
 
-        With `mmap`, codes and ids stay in the file until a search reads them, and processes share
-        their pages. Only `verify`, saving and pickling then test their checksums.
+        With `mmap`, codes and ids stay in their files until a search reads them, and processes
+        share their pages. A large file's checksums are then tested only by `verify`, and before
+        its rows are copied or written elsewhere.
         """
+        if is_folder(path):
+            folder, commits = Folder(path), Commits()
+            index = cls._of(folder.at_one_commit(partial(commits.load, folder, mmap=mmap)))
+            index._commits, index._writer.is_committed = commits, True
+            return index
         with archive.read_archive(path, "index", mapped=MAPPED if mmap else ()) as (header, arrays):
             return cls.restore(header, arrays)
 
     @classmethod
     def restore(cls, header: archive.Header, arrays: archive.Arrays) -> "Self":
-        """From the content of such a file."""
-        index = cls.__new__(cls)
-        coder = None if "waiting" in header else coders.restore_coder(header, arrays)
-        index._restore(coder, header, arrays)
-        return index
-
-    def _search(self, contents: Contents, Q: Vectors, allow: GivenIds | None) -> Search:
-        allowed = None if allow is None else contents.selection(allow, "allow")
-        schema = contents.schema
-        if schema.width:
-            return Search(contents, schema.queries(Q), allowed)
-        queries = as_collection(schema.as_matrix(Q, "Q"), "Q")
-        ranker = ExactRanker(Schema(queries.shape[1]), self.metric, 0)
-        return Search(Contents.empty(ranker), queries, allowed)
-
-    def _described(self) -> tuple["coders.Coder | None", archive.Header, archive.Arrays]:
-        """Its origin, and all else."""
-        contents, recipe = self.verify()._writer.tidied().compacted(), self._writer.recipe
-        header, arrays = describe_rows(contents)
-        return self._origin_of(contents), header | {"recipe": recipe and asdict(recipe)}, arrays
-
-    def _restore(
-        self, coder: "coders.Coder | None", header: archive.Header, arrays: archive.Arrays
-    ) -> None:
-        if coder is None:
-            ranker: Ranker[Any] = waiting_ranker(header)
-        else:
-            ranker = coders.ranker_of(coder, header["ranking"], header["residual_weight"])
-        recipe = Recipe.of(**header["recipe"]) if header.get("recipe") else None
-        self._begin(coder, Writer(restore_rows(ranker, header, arrays), recipe), None)
-        self._mapped = list(filter(archive.is_mapped, arrays.values()))
+        """From the content of a single file."""
+        return cls._of(single_file.restore(header, arrays))
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("model", "_model", "_writer", "_rerank_check", "_mapped")
+        rebuilt = ("model", "_model", "_writer", "_rerank_check", "_commits")
         attributes = {name: value for name, value in vars(self).items() if name not in rebuilt}
-        attributes["origin"], header, arrays = self._described()
-        return {**archive.pickle_state(header, arrays), "attributes": attributes}
+        saved = self._saved(self._writer.tidied())
+        attributes["origin"] = coder_of(saved.contents.generations[0].ranker, self._model)
+        state = archive.pickle_state(*single_file.describe(saved, has_origin=False))
+        return {**state, "attributes": attributes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "format_version" in state else from_attributes(state)
         attributes = dict(state["attributes"])
-        self._restore(attributes.pop("origin"), *archive.unpickle_state(state))
+        origin = attributes.pop("origin")
+        self._begin(single_file.restore(*archive.unpickle_state(state), origin), None)
         vars(self).update(attributes)

@@ -8,7 +8,7 @@ from hashing.index.contents.segment import coded
 from hashing.index.given_ids import GivenIds, check_ids
 from hashing.index.growth.recipe import Recipe
 from hashing.index.growth.writer import Writer
-from hashing.rows import Schema, Vectors, as_rows
+from hashing.rows import Rows, Schema, Vectors, as_rows
 from hashing.rows.names import check_names, column_names
 from hashing.runtime.progress import Progress, reporter
 from hashing.runtime.threads import thread_count
@@ -67,17 +67,25 @@ def build_index(
     -------
     BinaryIndex
     """
-    recipe, rows = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state), without), as_rows(X)
-    thread_count(n_jobs)
-    n_rows, width = rows.shape
-    if n_rows == 0:
-        raise ValueError("X has no rows to train on; BinaryIndex.empty makes an index without any")
-    recipe.bytes_for(width)
-    names = None if ids is None else check_ids(ids, n_rows)
-    schema = Schema(width, check_names(feature_names, width) or column_names(X))
-    schema.check_names(X, "X")
+    recipe = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state), without)
+    rows, schema = check_rows(X, recipe, feature_names, n_jobs)
+    names = None if ids is None else check_ids(ids, len(rows))
     with reporter(progress, verbose) as report:
         index = BinaryIndex(recipe.train(rows, schema, n_jobs, report), n_jobs=n_jobs)
         part = Generation(index.ranker, (coded(index.ranker, rows, n_jobs, report),))
     index._writer = Writer(index._contents.extended([part], names), recipe if adapt else None)
     return index
+
+
+def check_rows(
+    X: Vectors, recipe: Recipe, feature_names: Sequence[str] | None, n_jobs: int | None
+) -> tuple[Rows, Schema]:
+    """Those of a build."""
+    n_rows, width = (rows := as_rows(X)).shape
+    thread_count(n_jobs)
+    if n_rows == 0:
+        raise ValueError("X has no rows to train on; BinaryIndex.empty makes an index without any")
+    recipe.bytes_for(width)
+    schema = Schema(width, check_names(feature_names, width) or column_names(X))
+    schema.check_names(X, "X")
+    return rows, schema

@@ -1,10 +1,12 @@
 """Checking the ids that users give, for new rows or to choose among an index's."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
 
+from hashing.rows.collection import is_dask
 from hashing.runtime.arguments import check_ordered
 
 GivenIds: TypeAlias = Iterable[int | str] | int | str
@@ -52,6 +54,31 @@ def check_ids(ids: GivenIds, n_rows: int) -> np.ndarray:
         given = f"is the one id {ids!r}" if isinstance(ids, str) else f"has shape {array.shape}"
         raise ValueError(f"there are {n_rows} rows, but ids {given}")
     return array
+
+
+def check_id_blocks(ids: GivenIds, sizes: Sequence[int]) -> Iterator[np.ndarray]:
+    """`check_ids`, a block at a time. If any is uint64, `check_unsigned` accepts all."""
+    n_rows, given, kinds = sum(sizes), 0, set()
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        ids = check_ids(ids, n_rows)
+    if is_dask(ids):
+        ids = (each for block in ids.to_delayed().ravel() for each in block.compute().tolist())
+    elif hasattr(check_ordered("ids", ids), "__array__"):
+        ids = np.asarray(ids)
+    coming = iter(ids)
+    for size in sizes:
+        own = ids[given : given + size] if isinstance(ids, np.ndarray) else islice(coming, size)
+        if len(block := _as_array(own)) < size:
+            raise ValueError(f"there are {n_rows} rows, but {given + len(block)} ids")
+        block, given = check_ids(block, size), given + size
+        kinds.add("negative" if block.dtype == np.int64 and block.min() < 0 else block.dtype.name)
+        if "object" in kinds and len(kinds) > 1:
+            raise ValueError("ids must be all integers or all strings")
+        if {"negative", "uint64"} <= kinds:
+            raise ValueError(_RANGES)
+        yield block
+    if more := len(ids) - n_rows if isinstance(ids, Sized) else sum(1 for _ in coming):
+        raise ValueError(f"there are {n_rows} rows, but {n_rows + more} ids")
 
 
 def check_selection(given: GivenIds, name: str, kind: str | None) -> np.ndarray:

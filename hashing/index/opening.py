@@ -1,16 +1,19 @@
-"""Opening a file that may hold a model or an index."""
+"""Opening what may be a model or an index."""
 
 from typing import Any
 
 from hashing.codec import SavedModel
 from hashing.index.binary_index import BinaryIndex
 from hashing.index.storage.coders import as_estimator
-from hashing.index.storage.rows import MAPPED
+from hashing.index.storage.parts import MAPPED
 from hashing.io.storage.archive import Location, name_of, read_archive
+from hashing.io.storage.folder import is_folder
 
 
 def read_saved(path: Location, mmap: bool = False) -> SavedModel | BinaryIndex:
     """`load` without scikit-learn: a model stays as its file holds it."""
+    if is_folder(path):
+        return BinaryIndex.load(path, mmap=mmap)
     with read_archive(path, "model", "index", mapped=MAPPED if mmap else ()) as (header, arrays):
         if header["kind"] == "index":
             return BinaryIndex.restore(header, arrays)
@@ -18,7 +21,7 @@ def read_saved(path: Location, mmap: bool = False) -> SavedModel | BinaryIndex:
 
 
 def load(path: Location, *, mmap: bool = False) -> Any:
-    """Read a model written by ``model.save``, or an index written by ``index.save``.
+    """Read a model written by ``model.save``, or an index from ``save`` or ``commit``.
 
     Nothing is unpickled. A damaged file, or one of a newer format, raises a FormatError.
     `mmap` is as in `BinaryIndex.load`; a model is small, and is always read.

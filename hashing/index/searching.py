@@ -8,15 +8,18 @@ import numpy as np
 
 from hashing.index.contents.contents import Contents
 from hashing.index.contents.generation import Generation
+from hashing.index.given_ids import GivenIds
 from hashing.index.matching import RerankCheck
 from hashing.index.rankers.candidates import Candidates
 from hashing.index.rankers.cells import CellRanker
 from hashing.index.rankers.models import HammingRanker
-from hashing.index.rankers.ranker import Wish
+from hashing.index.rankers.ranker import Ranker, Wish
 from hashing.index.rankers.together import probe_together
-from hashing.rows import Collection, Vectors
+from hashing.index.rankers.waiting import ExactRanker
+from hashing.rows import Collection, Schema, Vectors, as_collection
 from hashing.rows.chunked import blank_rows
 from hashing.rows.on_demand import OnDemand
+from hashing.runtime.arguments import check_integer
 from hashing.runtime.spans import spans
 from hashing.search.exact.rerank import rerank
 from hashing.search.topk import Neighbors, merge, stack
@@ -32,6 +35,17 @@ class Search:
     contents: Contents
     queries: Collection
     allowed: np.ndarray | None
+
+    @classmethod
+    def of(cls, contents: Contents, Q: Vectors, allow: GivenIds | None) -> "Search":
+        """From the user's arguments."""
+        allowed = None if allow is None else contents.selection(allow, "allow")
+        schema, metric = contents.schema, contents.generations[0].ranker.standardiser.metric
+        if schema.width:
+            return cls(contents, schema.queries(Q), allowed)
+        queries = as_collection(schema.as_matrix(Q, "Q"), "Q")
+        ranker = ExactRanker(Schema(queries.shape[1]), metric.name, 0)
+        return cls(Contents.empty(ranker), queries, allowed)
 
     def nearest(self, wish: Wish) -> Neighbors:
         """Distances by the codes, and ids."""
@@ -96,12 +110,14 @@ class Search:
         searched = {each: each.candidates(self.allowed) for each in self.contents.searched}
         with_cells = {each: own for each, own in searched.items() if each.ranker.n_cells}
         if wish.n_probe is not None and self.allowed is not None and with_cells:
-            wish = wish._replace(n_probe=_widened(wish.n_probe, with_cells))
+            live = [each.candidates(None).cell_counts for each in with_cells]
+            counts = [each.cell_counts for each in with_cells.values()]
+            wish = wish._replace(n_probe=widened(wish.n_probe, live, counts))
         probed = {}
         if len(with_cells) > 1 and len(self.queries):
             pairs = [(cast(CellRanker, each.ranker), own) for each, own in with_cells.items()]
-            parts = zip(*(probe_together(pairs, part, wish) for part in self._parts()), strict=True)
-            probed = dict(zip(with_cells, map(stack, parts), strict=True))
+            parts = [probe_together(pairs, part, wish)[0] for part in self._parts()]
+            probed = dict(zip(with_cells, map(stack, zip(*parts, strict=True)), strict=True))
         return [self._scan(each, own, wish, probed.get(each)) for each, own in searched.items()]
 
     def _parts(self) -> Iterable[Collection]:
@@ -116,26 +132,58 @@ class Search:
         found: Neighbors | None,
     ) -> Neighbors:
         """`found` is the ranker's best, if that is known."""
-        ranker, queries, k = generation.ranker, self.queries, wish.k
+        ranker, has_rivals = generation.ranker, len(self.contents.searched) > 1
         if found is None:
             if quick := _by_shortcut(generation, self._unfiltered, wish):
                 return quick
             prepared = (ranker.prepare(part, wish.n_jobs) for part in self._parts())
             found = stack([ranker.best(candidates, each, wish) for each in prepared])
-        if len(candidates.blanks):
-            found = candidates.with_blanks(found, ranker.blank_score, k)
-        if len(blank := blank_rows(queries, ranker.standardiser.metric)):
-            found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_positions(k)
-        distances = ranker.distances(found[0])
-        if len(self.contents.searched) > 1 and len(blank) + len(candidates.blanks):
-            distances[found[0] == ranker.blank_score] = 1  # in any generation's units, so they tie
-        return distances, found[1]
+        return finished(ranker, candidates, found, self.queries, wish.k, has_rivals)
 
 
-def _widened(n_probe: int, allowed: dict[Generation[Any], Candidates[Any]]) -> int:
-    """The cells that hold about as many allowed rows as `n_probe` hold rows."""
-    live = np.concatenate([each.candidates(None).cell_counts for each in allowed])
-    counts = np.concatenate([each.cell_counts for each in allowed.values()])
+def finished(
+    ranker: Ranker[Any],
+    candidates: Candidates[Any],
+    found: Neighbors,
+    queries: Collection,
+    k: int,
+    has_rivals: bool,
+) -> Neighbors:
+    """From a ranker's best scores to distances, with blank rows and blank queries seen to."""
+    if len(candidates.blanks):
+        found = candidates.with_blanks(found, ranker.blank_score, k)
+    if len(blank := blank_rows(queries, ranker.standardiser.metric)):
+        found[0][blank], found[1][blank] = ranker.blank_score, candidates.first_positions(k)
+    distances = ranker.distances(found[0])
+    if has_rivals and len(blank) + len(candidates.blanks):
+        distances[found[0] == ranker.blank_score] = 1  # in any generation's units, so they tie
+    return distances, found[1]
+
+
+def checked_wish(
+    contents: Contents,
+    k: int,
+    n_probe: int | None,
+    n_jobs: int | None,
+    shortlist: int | None,
+    reranks: bool = False,
+) -> Wish:
+    """From the user's arguments."""
+    k, has_cells = check_integer("k", k, 1), contents.generations[0].ranker.n_cells is not None
+    if n_probe is not None:
+        n_probe = check_integer("n_probe", n_probe, 1)
+        if not has_cells:
+            raise ValueError("n_probe needs an index with cells, which build_index makes")
+    if shortlist is not None:
+        shortlist = check_integer("shortlist", shortlist, k)
+        if not (reranks or has_cells):
+            raise ValueError("shortlist needs rerank, the original vectors, or an index with cells")
+    return Wish(k, n_probe, n_jobs, shortlist)
+
+
+def widened(n_probe: int, all_live: list[np.ndarray], allowed: list[np.ndarray]) -> int:
+    """The cells that hold about as many allowed rows as `n_probe` hold rows, by their counts."""
+    live, counts = np.concatenate(all_live), np.concatenate(allowed)
     if not counts.any():
         return n_probe
     return max(n_probe, round(n_probe * live[live > 0].mean() / counts[counts > 0].mean()))

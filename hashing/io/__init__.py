@@ -2,7 +2,7 @@
 
 from hashing.io.companions import read_ids, read_labels
 from hashing.io.datasets import DATASET_NAMES, Dataset, fetch_dataset
-from hashing.io.errors import ColumnsLeftOutWarning, FormatError
+from hashing.io.errors import ColumnsLeftOutWarning, ConflictError, FormatError
 from hashing.io.formats import FORMATS
 from hashing.io.ground_truth import read_ground_truth
 from hashing.io.storage.atomic import atomic_write, check_output
@@ -15,6 +15,7 @@ __all__ = [
     "DATASET_NAMES",
     "FORMATS",
     "ColumnsLeftOutWarning",
+    "ConflictError",
     "Dataset",
     "FormatError",
     "Table",

@@ -1,5 +1,7 @@
 """Files that describe the rows of a vector file: labels and ids."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hashing.io.errors import ContentError, PathLike
@@ -11,6 +13,7 @@ from hashing.io.tables.roles import is_id_name, is_label_name
 from hashing.io.tables.table import text_array
 from hashing.io.text.lists import read_list, typed_labels
 from hashing.runtime.old_paths import forward
+from hashing.runtime.spans import spans
 
 __getattr__ = forward(__name__)
 
@@ -27,8 +30,8 @@ def read_labels(
             if labels.dtype.kind == "f" and np.isnan(labels).any():
                 raise ContentError(f"row {np.isnan(labels).argmax()}: the label is NaN")
             return labels
-        values = read_list(source, key, encoding, _is_label_header)
-        values = [value for value in values if not value.startswith("# ")]
+        lines = read_list(source, key, encoding, _is_label_header)
+        values = [value for value in lines if not value.startswith("# ")]
         if source.extension not in (".csv", ".tsv") and values and is_label_name(values[0]):
             below = typed_labels(values[1:])
             if below.size and below.dtype.kind in "if":
@@ -44,16 +47,23 @@ def _is_label_header(name: str) -> bool:
 
 def read_ids(path: PathLike, *, key: str | None = None, encoding: str | None = None) -> np.ndarray:
     """Read one id a row as exact text, shape (n,)."""
+    return text_array(list(each_id(path, key, encoding)))
+
+
+def each_id(path: PathLike, key: str | None, encoding: str | None) -> Iterator[str]:
+    """The same one by one. A file with one on each line is never held whole."""
     with opened(path) as source:
         if source.format == "text":
-            return text_array(read_list(source, key, encoding, is_id_name))
+            yield from read_list(source, key, encoding, is_id_name)
+            return
         values = _read_values(source, ArraySelector(key, ("ids", "id"), one_dimensional=True))
         if values.dtype.kind == "f":
             exact = np.abs(values) <= 2.0 ** (np.finfo(values.dtype).nmant + 1)
             if not np.all(exact & (values == np.rint(values))):
                 raise ContentError("ids must be text or whole numbers, but these are floats")
             values = values.astype(np.int64)
-        return text_array([str(value) for value in values.tolist()])
+        for block in spans(len(values), 2**16):
+            yield from map(str, values[block].tolist())
 
 
 def _read_values(source: Source, selector: ArraySelector) -> np.ndarray:

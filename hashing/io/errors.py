@@ -18,6 +18,10 @@ class EmptyFileError(FormatError):
     """A file has no rows."""
 
 
+class ConflictError(ValueError):
+    """A commit would lose what another writer has committed to the folder."""
+
+
 class ColumnsLeftOutWarning(UserWarning):
     """Some columns of a table were not taken as features."""
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from hashing.io.errors import ContentError, listing, refusals_naming
 from hashing.io.formats import named_format
+from hashing.io.storage.folder import holds_index
 
 _MARKER = re.compile(
     r"[._].*|.*\.(crc|md5|sha1|sha256|lock|log|md|ya?ml|py|ipynb|done)|.*_\$folder\$|thumbs\.db"
@@ -89,6 +90,8 @@ class _Walk:
             return [folder / _chosen_split(held, self._splits)]
         if (folder / "_delta_log").exists() or (folder / "_versions").exists():
             raise ContentError("this table keeps deleted rows in its files; export it as Parquet")
+        if holds_index(folder):
+            raise ContentError("this is the folder of an index, which holds codes and not vectors")
         if any((folder / name).exists() for name in (".zarray", ".zgroup", "zarr.json")):
             raise ContentError("this is a Zarr store, which is not read; save it with numpy.save")
         return sorted(

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 from hashing import BinaryIndex, build_index
 from hashing.cli import app
 from hashing.io.storage import lock
+from hashing.io.storage.folder import Folder
 
 
 @pytest.fixture(autouse=True)
@@ -159,3 +160,43 @@ def test_evaluate_lists_each_n_probe(digits):
     assert report["probes"][-1]["recall"] == pytest.approx(report["recall"], abs=2e-3)
     assert report["n_database"] == 350
     assert "queries/s" in run(command).stdout
+
+
+def test_every_command_takes_a_folder_and_each_form_converts_to_the_other(model):
+    model.save("model.npz")
+    for make in ("build base.npy", "index model.npz base.npy"):
+        outputs = []
+        for path in ("index.npz", "notes/"):
+            for command in (f"{make} -o {path}", f"add {path} more.npy", f"remove {path} 3 401"):
+                run(command)
+            base = "--base base.npy --base more.npy --queries q.npy -k 5 --json"
+            scores = json.loads(run(f"evaluate {path} {base}").stdout)["precision"]
+            facts = json.loads(run(f"info {path} --json").stdout)
+            outputs.append((run(f"search {path} q.npy").stdout, scores, facts["n_rows"]))
+        assert outputs[0] == outputs[1]
+        for command in ("compact notes", "compact notes -o a.npz", "compact index.npz -o b/"):
+            run(command)
+        assert len(list(Path("notes").iterdir())) == 3
+        assert {run(f"search {path} q.npy").stdout for path in ("a.npz", "b")} == {outputs[0][0]}
+    assert "holds no index but other files" in run("build base.npy -o .", 1).stderr
+    assert "has no manifest.json" in run("add . more.npy", 1).stderr
+
+
+def test_commands_take_turns_in_a_folder():
+    run("build base.npy -o notes/")
+    with Folder("notes").turn():
+        command = [sys.executable, "-m", "hashing", "add", "notes", "more.npy"]
+        waiting = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        assert "Waiting" in waiting.stderr.readline()
+        run("remove notes 7")
+    assert "the index has 402" in waiting.communicate()[1]
+
+
+def test_adding_to_a_folder_leaves_its_codes_unread(digits, monkeypatch):
+    monkeypatch.setattr("hashing.io.storage.folder._SMALL_BYTES", 0)
+    (index := build_index(np.tile(digits[0], (3, 1)))).commit("notes")
+    [rows], codes = Path("notes").glob("rows-*"), index.segment().code_blocks.tobytes()
+    rows.write_bytes(rows.read_bytes().replace(codes, codes[:-64] + bytes([1]) * 64))
+    run("add notes more.npy"), run("remove notes 5")
+    for command in ("search notes q.npy", "info notes", "compact notes"):
+        assert f"{rows.name} is damaged" in run(command, 1).stderr

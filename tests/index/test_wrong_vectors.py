@@ -62,11 +62,17 @@ def test_damage_in_a_mapped_file_is_never_written_elsewhere(digits, tmp_path, me
     content = bytearray(path.read_bytes())
     content[content.index(np.load(path)[member].tobytes()) + 40] ^= 1
     path.write_bytes(content)
-    for change in (lambda i: i, lambda i: i.add(X[0], "new"), lambda i: i.without_ids()):
-        index = change(BinaryIndex.load(path, mmap=True))
-        for write in (BinaryIndex.verify, pickle.dumps, lambda i: i.save(tmp_path / "copy.npz")):
-            with pytest.raises(FormatError, match=f"index.npz is damaged.*{member}"):
-                write(index)
+    for use in (
+        BinaryIndex.verify,
+        pickle.dumps,
+        lambda index: index.add(X[0], "new"),
+        lambda index: index.remove("id0").compact(),
+        lambda index: index.save(tmp_path / "copy.npz"),
+        lambda index: index.commit(tmp_path / "folder"),
+    ):
+        with pytest.raises(FormatError, match=f"index.npz is damaged.*{member}"):
+            use(BinaryIndex.load(path, mmap=True))
+    (tmp_path / "folder").rmdir()
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -215,11 +215,11 @@ class Contents:
         generations = (each.holding(map(change, each.segments)) for each in self.generations)
         return replace(self, generations=tuple(generations))
 
-    def compacted(self) -> "Contents":
+    def compacted(self, keeps_shards: bool = False) -> "Contents":
         """Without removed rows, or the middle generations that have no others."""
         last = len(self.generations) - 1 - (self.waiting is not None)
         kept = (each for n, each in enumerate(self.generations) if each.n_live or not 0 < n < last)
-        generations = tuple(each.compacted() for each in kept)
+        generations = tuple(each.compacted(keeps_shards) for each in kept)
         return self if generations == self.generations else replace(self, generations=generations)
 
 

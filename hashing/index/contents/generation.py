@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Generic, cast
 
 import numpy as np
@@ -18,9 +19,14 @@ from hashing.runtime.forks import cached_property
 # segments, and no row is copied often.
 _GROWTH = 4
 _SHORTEST = 4096  # rows; scanning fewer on their own costs more than copying them
-_SMALL_BYTES = 2**19
+_SMALL_BYTES = 2**19  # nor may they take more, since each commit writes them again
 _BENEFIT_OF_DOUBT = 8  # rows
 _MOST_REMOVED = 0.25  # of a segment's rows; beyond it they are dropped at once
+
+
+def _is_short(segment: Segment[Stored], n_following: int) -> bool:
+    is_small = len(segment) < _SHORTEST and segment.nbytes < _SMALL_BYTES
+    return not segment.is_shard and (is_small or len(segment) < _GROWTH * n_following)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +63,8 @@ class Generation(Generic[Stored]):
         if len(segment) == 0:
             return self
         kept, last = [each for each in self.segments if len(each)], [segment]
-        shortest = min(_SHORTEST, _SMALL_BYTES // max(1, self.ranker.row_bytes))
         while kept and (
-            len(kept[-1]) < max(shortest, _GROWTH * sum(map(len, last)))
+            _is_short(kept[-1], sum(map(len, last)))
             or kept[-1].numbers.stop > segment.numbers.first  # as when rows have waited
         ):
             last.insert(0, kept.pop())
@@ -74,9 +79,12 @@ class Generation(Generic[Stored]):
             for each in self.segments
         )
 
-    def compacted(self) -> "Generation[Stored]":
-        """The live rows, in one segment."""
-        return self.holding([Segment.join([each.compacted() for each in self.segments])])
+    def compacted(self, keeps_shards: bool = False) -> "Generation[Stored]":
+        """The live rows, in one segment beside any shards that it keeps."""
+        live = [each.compacted() for each in self.segments]
+        filled = [each for each in live if len(each)] or live[-1:]
+        runs = groupby(filled, lambda each: each if keeps_shards and each.is_shard else None)
+        return self.holding(Segment.join(list(run)) for _, run in runs)
 
     def candidates(self, wanted: np.ndarray | None) -> Candidates[Stored]:
         """The live rows that have one of these ids; None allows all."""

@@ -14,7 +14,7 @@ from hashing.index.columns.marks import Marks
 from hashing.index.columns.numbers import Numbers
 from hashing.index.rankers.candidates import Allowed
 from hashing.index.rankers.ranker import Ranker
-from hashing.io.storage.archive import Arrays
+from hashing.io.storage.archive import Arrays, verify_mapped
 from hashing.rows import Collection, Rows
 from hashing.rows.chunked import blank_rows, for_each_part
 from hashing.runtime.forks import cached_property
@@ -34,6 +34,8 @@ class Segment(Generic[Stored]):
     removed: Marks
     ids: Ids | None = None
     is_mapped: bool = False
+    is_shard: bool = False
+    """Whether it must stay apart from others, so that a worker can hold it alone."""
 
     @classmethod
     def of(cls, codes: Stored, blanks: np.ndarray) -> "Segment[Stored]":
@@ -47,7 +49,7 @@ class Segment(Generic[Stored]):
         segments = [each for each in segments if len(each)] or segments[-1:]
         if len(segments) == 1:
             return segments[0]
-        columns = [segment._columns for segment in segments]
+        columns = [segment.verified()._columns for segment in segments]
         if all(a.numbers.stop <= b.numbers.first for a, b in pairwise(segments)):
             return cls(**{name: joined([each[name] for each in columns]) for name in columns[0]})
         numbers = np.concatenate([each.pop("numbers").values for each in columns])
@@ -79,6 +81,12 @@ class Segment(Generic[Stored]):
     def arrays(self) -> Arrays:
         return {n: a for column in self._columns.values() for n, a in column.arrays().items()}
 
+    def verified(self) -> "Segment[Stored]":
+        """Damage in a mapped file must be found before a copy gives it a new checksum."""
+        for array in self.arrays().values() if self.is_mapped else ():
+            verify_mapped(array)
+        return self
+
     def live_positions(self) -> np.ndarray:
         return np.flatnonzero(self._live_mask())
 
@@ -93,7 +101,10 @@ class Segment(Generic[Stored]):
         """The rows at these ascending positions."""
         if len(positions) == len(self):
             return self
-        return Segment(**{name: column.take(positions) for name, column in self._columns.items()})
+        columns = {
+            name: column.take(positions) for name, column in self.verified()._columns.items()
+        }
+        return Segment(**columns, is_shard=self.is_shard)
 
     def find(self, wanted: np.ndarray, by_number: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The live positions that have one of the ids, and where each one's is in `wanted`."""

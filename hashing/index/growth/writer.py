@@ -26,6 +26,7 @@ class Writer:
 
     def __init__(self, contents: Contents, recipe: Recipe | None) -> None:
         self.contents, self.recipe = contents, recipe
+        self.is_committed = False
         self._lock, self._training, self._has_warned = Lock(), Lock(), False
 
     def change(self, change: Callable[[Contents], Contents]) -> Contents:
@@ -34,8 +35,13 @@ class Writer:
         return changed
 
     def tidied(self) -> Contents:
-        """The contents, compacted for good unless that would bring a mapped file into memory."""
-        return self.change(lambda c: c if any(s.is_mapped for s in c.segments) else c.compacted())
+        """The contents, compacted for good unless their segments are files, and should stay so."""
+
+        def tidy(contents: Contents) -> Contents:
+            is_in_files = self.is_committed or any(each.is_mapped for each in contents.segments)
+            return contents if is_in_files else contents.compacted()
+
+        return self.change(tidy)
 
     def add(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 
 from hashing.codec.blockwise import cached_rows, map_blocks
 from hashing.codec.cells.codec import LARGEST, Calibration, CellCodec, CellCodes
+from hashing.codec.cells.layered_decoder import LayeredDecoder
 from hashing.index.columns.inverted_lists import InvertedLists
 from hashing.index.rankers.candidates import Candidates
 from hashing.index.rankers.cell_tables import projection_of, tables_of
@@ -55,6 +56,12 @@ class _Sizes(NamedTuple):
     k: int
     n_probe: int
     shortlist: int
+    keeps_shortlist: bool
+
+    @property
+    def width(self) -> int:
+        """Of the results."""
+        return 2 * self.shortlist if self.keeps_shortlist else self.k
 
 
 def is_small_scan(n_bytes: int) -> bool:
@@ -84,6 +91,10 @@ class CellRanker(Ranker[InvertedLists]):
         self.codec, self.n_bytes, self.n_cells = codec, codec.n_bytes, len(codec.centres)
         is_shared = len(codec.decoders) > 1  # then each decoder gets only a part of a block
         self.block_rows = 2048 if is_shared else max(256, cached_rows(codec.schema.width))
+
+    @property
+    def is_layered(self) -> bool:
+        return isinstance(self.codec.decoders[0], LayeredDecoder)
 
     def empty(self) -> InvertedLists:
         return InvertedLists.empty(self.codec)
@@ -133,7 +144,7 @@ class CellRanker(Ranker[InvertedLists]):
     ) -> Neighbors:
         sizes, work = self.sizes(candidates, wish)
         if sizes.k == 0 or len(queries) == 0:
-            return new_heaps(len(queries), sizes.k, np.float64)
+            return new_heaps(len(queries), sizes.width, np.float64)
 
         def of_group(group: slice, n_threads: int) -> Neighbors:
             vectors, counts = self._vectors(queries[group]), candidates.cell_counts
@@ -199,7 +210,7 @@ class CellRanker(Ranker[InvertedLists]):
         sizes_of = lru_cache(16)(partial(self.sizes, candidates))
 
         def search(queries: np.ndarray, wish: Wish) -> Neighbors | None:
-            (k, n_probe, length), work = sizes_of(wish)
+            (k, n_probe, length, _), work = sizes_of(wish)
             if not is_small_scan(len(queries) * work):
                 return None
             found = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
@@ -212,9 +223,10 @@ class CellRanker(Ranker[InvertedLists]):
         """And the bytes that a query then reads."""
         count, n_cells, codec = candidates.count, self.n_cells, self.codec
         k, n_probe = min(wish.k, count), min(wish.n_probe or n_cells, n_cells)
-        length = (wish.shortlist or self.default_shortlist(k, count)) if self._model[1] else k
+        length = (wish.shortlist or self.default_shortlist(k, count)) if self.is_layered else k
         scanned = candidates.n_stored * n_probe // n_cells * codec.scanned_bytes
-        return _Sizes(k, n_probe, min(length, count)), scanned + codec.centres.nbytes
+        sizes = _Sizes(k, n_probe, min(length, count), wish.keeps_shortlist and self.is_layered)
+        return sizes, scanned + codec.centres.nbytes
 
     def default_shortlist(self, k: int, n_rows: int) -> int:
         """The more rows there are, the more of them the first layer confuses with the best."""
@@ -247,7 +259,7 @@ class CellRanker(Ranker[InvertedLists]):
 
         A scan keeps no row beyond its query's limit, which then becomes the worst that it kept.
         """
-        (tables, projection), (k, _, length) = self._model, sizes
+        (tables, projection), (k, _, length, keeps_shortlist) = self._model, sizes
 
         def scan(thread: int) -> Neighbors:
             heaps, share = new_heaps(len(queries), length, np.float32), (thread, n_threads)
@@ -268,15 +280,21 @@ class CellRanker(Ranker[InvertedLists]):
             limits[:] = heaps[0][:, 0]
             heaps[0][heaps[1] == NO_ROW] = np.inf
         if projection is not None:
-            shortlists, heaps = heaps, new_heaps(len(queries), k, np.float32)
+            shortlists, heaps = (
+                heaps,
+                new_heaps(len(queries), length if keeps_shortlist else k, np.float32),
+            )
             for stored, first, _ in candidates.parts:
                 order_shortlists(stored.slots, tables.whole, plan, first, shortlists, heaps)
         sort_heaps(*heaps)
         if limits is not None:
             heaps[1][heaps[1] == NO_ROW] = 0
-        if heaps[1].max() >= candidates.n_stored:  # unchecked until now
+        if heaps[1].max() >= max(1, candidates.n_stored):  # unchecked until now
             raise FormatError("the index file is damaged: it names a row that it does not have")
-        return self.whole_scores(heaps[0].astype(np.float64), queries), heaps[1]
+        scores = self.whole_scores(heaps[0].astype(np.float64), queries)
+        if keeps_shortlist:
+            return np.hstack([scores, shortlists[0]]), np.hstack([heaps[1], shortlists[1]])
+        return scores, heaps[1]
 
     def _lists(self, coded: CellCodes, later: np.ndarray) -> InvertedLists:
         return InvertedLists.of(coded, later, self.codec.is_outside(coded.codes), self.n_cells)

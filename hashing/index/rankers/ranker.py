@@ -22,6 +22,11 @@ class Wish(NamedTuple):
     n_probe: int | None
     n_jobs: int | None
     shortlist: int | None = None  # for codes in layers
+    keeps_shortlist: bool = False
+    """Such codes then give the whole scores of all its rows, and then its estimates and slots.
+
+    That is for a search of some of the rows, which cannot know where the shortlist of all ends.
+    """
 
 
 Shortcut = Callable[[np.ndarray, Wish], Neighbors | None]
@@ -39,8 +44,6 @@ class Ranker(ABC, Generic[Stored]):
     """How many rows to give `code` at once."""
     n_bytes: int
     """The width of a row's code."""
-    row_bytes = 0
-    """What a row takes, if that is far more."""
     n_cells: int | None = None
     residual_weight = 0.0
     """The multiple of a row's own squared error that its score includes."""

@@ -21,11 +21,11 @@ def probe_together(
     searched: Sequence[tuple[CellRanker, Candidates[InvertedLists]]],
     queries: Collection,
     wish: Wish,
-) -> list[Neighbors]:
-    """`best` for each, with infinite scores where its probed cells have too few rows.
+) -> tuple[list[Neighbors], np.ndarray]:
+    """`best` for each, with infinite scores where its probed cells have too few rows; and homes.
 
-    A query begins with the generation of its cheapest cell. The worst that it keeps there then
-    rules out most rows of the others.
+    A query begins with its home, the generation of its cheapest cell. The worst that it keeps there
+    then rules out most rows of the others.
     """
     rankers = [ranker for ranker, _ in searched]
     prepared = [ranker.prepare(queries, wish.n_jobs) for ranker in rankers]
@@ -33,7 +33,7 @@ def probe_together(
     n_probe = min(wish.n_probe or len(counts), len(counts))
     firsts, unit = np.cumsum([0, *(r.n_cells for r in rankers)]), rankers[0].standardiser.scale
     owner_of = np.repeat(np.arange(len(rankers), dtype=np.int32), np.diff(firsts))
-    squares = np.square([ranker.standardiser.scale / unit for ranker in rankers])
+    squares, all_homes = _squares(rankers), np.empty(len(queries), np.int32)
     sizes = [ranker.sizes(candidates, wish)[0] for ranker, candidates in searched]
     is_product = rankers[0].standardiser.metric.is_inner_product  # whose scores are shifted too
     work = int(counts.sum()) * n_probe // len(counts) * rankers[0].codec.scanned_bytes
@@ -48,15 +48,15 @@ def probe_together(
         cells, askers = plan_visits(joined, counts, n_probe, min(wish.k, int(counts.sum())))
         cheapest = np.where(counts > 0, joined, np.inf).argmin(axis=1)
         homes, owners = owner_of[cheapest], owner_of[cells]
+        all_homes[group] = homes
         turns = owners + len(searched) * (owners != homes[askers])
         limits, askings = np.full(len(joined), np.inf), []
         for own, own_terms, size in zip(prepared, terms, sizes, strict=True):
-            found = new_heaps(len(joined), size.k, np.float64)
+            found = new_heaps(len(joined), size.width, np.float64)
             askings.append(Asking(own[group], own_terms, np.empty(len(joined), np.float32), *found))
         for turn in np.flatnonzero(np.bincount(turns)).tolist():
             n, mine = turn % len(searched), np.flatnonzero(turns == turn)
-            with np.errstate(over="ignore"):
-                askings[n].limits[:] = limits * MARGIN / squares[n]
+            askings[n].limits[:] = _own_limits(limits, squares[n])
             visits = cells[mine] - np.int32(firsts[n]), askers[mine]
             rankers[n].visit(searched[n][1], askings[n], visits, wish, n_threads)
             if turn == n and sizes[n].k == wish.k and not is_product:
@@ -65,4 +65,23 @@ def probe_together(
         return [(each.scores, each.positions) for each in askings]
 
     groups = query_groups(of_group, len(queries), work, wish.shortlist or wish.k, wish.n_jobs)
-    return [stack(parts) for parts in zip(*groups, strict=True)]
+    return [stack(parts) for parts in zip(*groups, strict=True)], all_homes
+
+
+def limits_among(
+    rankers: Sequence[CellRanker], homes: np.ndarray, worst: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Those that `probe_together` would have set, had it kept the `worst` scores at home."""
+    squares, limits = _squares(rankers), np.full(len(homes), np.inf)
+    for n in range(0 if rankers[0].standardiser.metric.is_inner_product else len(rankers)):
+        limits[homes == n] = np.maximum(worst[n][homes == n], 0) * squares[n]
+    return [_own_limits(np.where(homes == n, np.inf, limits), s) for n, s in enumerate(squares)]
+
+
+def _squares(rankers: Sequence[CellRanker]) -> np.ndarray:
+    return np.square([each.standardiser.scale / rankers[0].standardiser.scale for each in rankers])
+
+
+def _own_limits(limits: np.ndarray, square: float) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return (limits * MARGIN / square).astype(np.float32)

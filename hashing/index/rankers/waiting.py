@@ -50,7 +50,7 @@ class ExactRanker(Ranker[FloatRows]):
 
     def __init__(self, schema: Schema, metric: str, n_bytes: int) -> None:
         super().__init__(Standardiser(np.zeros(schema.width), 1.0, metric), schema)
-        self.n_bytes, self.row_bytes = n_bytes, 4 * schema.width
+        self.n_bytes = n_bytes
 
     def empty(self) -> FloatRows:
         return FloatRows(np.empty((0, self.schema.width), np.float32))

@@ -1,1 +1,1 @@
-"""An index as files and pickles hold it."""
+"""An index as files, folders and pickles hold it."""

@@ -6,12 +6,14 @@ It holds `format_version`, `header` (JSON as UTF-8 bytes, with the `kind` of fil
 import io
 import json
 import math
+import mmap
 import os
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any, cast
@@ -140,7 +142,7 @@ def _read_member(
     archive: zipfile.ZipFile,
     entry: zipfile.ZipInfo,
     file_size: int,
-    map_from: IO[bytes] | None = None,
+    map_from: tuple[IO[bytes], Callable[[], mmap.mmap]] | None = None,
 ) -> np.ndarray:
     with archive.open(entry) as member:
         np.lib.format.read_magic(member)
@@ -152,18 +154,20 @@ def _read_member(
         if promised != entry.file_size or promised > room:
             raise ValueError(f"{entry.filename} promises {promised} bytes, not what it holds")
         if map_from is not None and not (entry.compress_type or by_column) and 0 not in shape:
-            offset = member_start(map_from, entry) + member.tell()
+            (file, whole), size = map_from, member.tell()
+            offset = member_start(file, entry) + size
             if offset % dtype.alignment == 0:  # as it is from format 3 on
-                mapping, size = _Mapping(map_from, dtype, "r", offset, shape), member.tell()
+                mapping = np.ndarray.__new__(_Mapping, shape, dtype, whole(), offset)
                 member.seek(0)
-                mapping.entry, mapping.source = entry, name_of(map_from)
+                mapping.entry, mapping.source = entry, name_of(file)
                 mapping.header_checksum = zlib.crc32(member.read(size))
                 return np.asarray(mapping)
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _check_version(version: int, source: str | Path) -> None:
+def check_version(version: int, source: str | Path) -> None:
+    """Refuse a format that this release does not know."""
     if version > FORMAT_VERSION:
         raise FormatError(
             f"{source} has format version {version}, newer than the version {FORMAT_VERSION} "
@@ -191,10 +195,12 @@ def _read(file: IO[bytes], path: str | Path, wanted: str, mapped: Collection[str
         entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
         if "format_version" not in entries:
             raise FormatError(f"{path} is not a saved {wanted}: it has no format version")
-        _check_version(int(_read_member(archive, entries["format_version"], size).item()), path)
+        check_version(int(_read_member(archive, entries["format_version"], size).item()), path)
+        # One mapping serves all members, since each mapping keeps a descriptor open.
+        source = file, cache(lambda: mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         return {
             name: _read_member(
-                archive, entry, size, file if name.rpartition("/")[2] in mapped else None
+                archive, entry, size, source if name.rpartition("/")[2] in mapped else None
             )
             for name, entry in entries.items()
         }
@@ -245,7 +251,7 @@ def pickle_state(header: Header, arrays: Arrays) -> dict[str, object]:
 
 def unpickle_state(state: Mapping[str, Any]) -> tuple[Header, Arrays]:
     """The inverse of `pickle_state`."""
-    _check_version(state["format_version"], "this pickle")
+    check_version(state["format_version"], "this pickle")
     return state["header"], state["arrays"]
 
 

@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from hashing.io.errors import PathLike
 from hashing.runtime.interrupts import keeping_interrupts
@@ -35,7 +35,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
     target = Path(os.path.realpath(name))
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "The output's folder does not exist", name)
-    with _errors_naming(name, always=True):
+    with errors_naming(name, always=True):
         # These two calls find what permission bits cannot: overlong names, loops of links,
         # and folders that take no files even from root.
         with suppress(FileNotFoundError):
@@ -60,25 +60,25 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     name = os.fspath(path)
     check_output(name)
     if is_stream(name):
-        with keeping_interrupts(), _errors_naming(name), open(name, "ab") as stream:
+        with keeping_interrupts(), errors_naming(name), open(name, "ab") as stream:
             yield stream
         return
     target = Path(os.path.realpath(name))
     scratch = _scratch_name(target)
     try:
-        with _errors_naming(name, always=True):
+        with errors_naming(name, always=True):
             unnamed = _open_unnamed(target.parent)
             file = unnamed or scratch.open("xb")
-        with keeping_interrupts(), _errors_naming(name), file:
+        with keeping_interrupts(), errors_naming(name), file:
             _keep_mode(target, scratch if unnamed is None else file.fileno())
             yield file
-            with _errors_naming(name, always=True):
-                _sync(file)
+            with errors_naming(name, always=True):
+                sync_file(file)
                 if unnamed is not None:
                     _give_name(unnamed, scratch, target)
-        with _errors_naming(name, always=True):
+        with errors_naming(name, always=True):
             os.replace(scratch, target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -115,7 +115,7 @@ def _give_name(unnamed: BinaryIO, scratch: Path, target: Path) -> None:
         with scratch.open("xb") as copy:
             _keep_mode(target, scratch)
             shutil.copyfileobj(unnamed, copy)
-            _sync(copy)
+            sync_file(copy)
 
 
 def _keep_mode(target: Path, replacement: Path | int) -> None:
@@ -124,23 +124,26 @@ def _keep_mode(target: Path, replacement: Path | int) -> None:
         os.chmod(replacement, stat.S_IMODE(target.stat().st_mode))
 
 
-def _sync(file: BinaryIO) -> None:
+def sync_file(file: IO[bytes]) -> None:
     file.flush()
     os.fsync(file.fileno())
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make the new name outlast a power cut, on the systems that can sync a folder."""
-    with suppress(OSError):
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+            raise OSError(error.errno, error.strerror, str(folder)) from None
 
 
 @contextmanager
-def _errors_naming(name: str, *, always: bool = False) -> Iterator[None]:
+def errors_naming(name: str, *, always: bool = False) -> Iterator[None]:
     """Put the user's path into OSErrors that name no file or, with `always`, any file."""
     try:
         yield

@@ -1,7 +1,8 @@
 """Text files with one id or label a line."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -13,25 +14,30 @@ from hashing.io.text.numbers import Notation
 from hashing.io.text.records import Dialect, Record
 
 _TABLE_DELIMITERS = {".csv": ",;", ".tsv": "\t"}
+_HELD_VALUES = 2**17
 
 
 def read_list(
     source: Source, key: str | None, encoding: str | None, is_header: Callable[[str], bool]
-) -> list[str]:
-    """Read the lines that are not blank, or one column of a .csv or .tsv file."""
+) -> Iterator[str]:
+    """The lines that are not blank, as they are read, or one column of a .csv or .tsv file."""
     with open_lines(source, encoding) as numbered:
-        lines = list(numbered)
-    if delimiters := _TABLE_DELIMITERS.get(source.extension):
-        delimiter = max(delimiters, key=lines[0][1].count) if lines else ","
-        rows = _rows(source, lines, delimiter)
-        values = _one_column(rows, key, is_header) if rows else []
-    elif key is not None:
-        raise ContentError(f"only .csv and .tsv lists have columns, so leave out {option('key')}")
-    else:
-        values = [text.strip(" \t\r\n") for _, text in lines if text.strip()]
-    if not values:
-        raise ContentError("the file has no values")
-    return readable_values(source, values)
+        if delimiters := _TABLE_DELIMITERS.get(source.extension):
+            lines = list(numbered)
+            delimiter = max(delimiters, key=lines[0][1].count) if lines else ","
+            rows = _rows(source, lines, delimiter)
+            values = iter(_one_column(rows, key, is_header) if rows else [])
+        elif key is not None:
+            raise ContentError(
+                f"only .csv and .tsv lists have columns, so leave out {option('key')}"
+            )
+        else:
+            values = (text.strip(" \t\r\n") for _, text in numbered if text.strip())
+        if not (block := list(islice(values, _HELD_VALUES))):
+            raise ContentError("the file has no values")
+        while block:
+            yield from readable_values(source, block)
+            block = list(islice(values, _HELD_VALUES))
 
 
 def _rows(source: Source, lines: list[Line], delimiter: str) -> list[Record]:

@@ -1,0 +1,1 @@
+"""One index in a folder, whose segments Dask's workers write and search."""
