@@ -37,6 +37,7 @@ EXPERIMENTS = {
     "training-speed": "benchmarks.training_speed",
     "large-files": "benchmarks.large_files",
     "cluster": "benchmarks.cluster",
+    "shards": "benchmarks.shards",
 }
 
 

@@ -11,7 +11,7 @@ from hashing.index.growth.recipe import Recipe
 from hashing.index.searching import checked_wish
 from hashing.index.shards.building import build_shards
 from hashing.index.shards.dealt import Dealt
-from hashing.index.shards.workers import WorkersChangedError
+from hashing.index.shards.workers import WorkerLostError
 from hashing.io.errors import PathLike
 from hashing.io.storage.folder import Folder
 from hashing.rows import Vectors
@@ -128,13 +128,13 @@ class ShardedIndex:
 
     def _run(self, work: Callable[[Dealt], Result], attempts: int = _ATTEMPTS) -> Result:
         try:
-            if (dealt := self._dealt) is None:
+            if (dealt := self._dealt) is None or dealt.workers.could_use_more:
                 deal = partial(Dealt, self._folder, self._client)
                 self._dealt = dealt = self._folder.at_one_commit(deal, self._manifest)
                 self._manifest = dealt.manifest
             return work(dealt)
-        except WorkersChangedError:
-            self._dealt = dealt = None
+        except WorkerLostError:
+            self._dealt = None
             if attempts == 1:
                 raise
         return self._run(work, attempts - 1)

@@ -25,6 +25,7 @@ def assert_same_results(folder, client, Q):
     with ShardedIndex(folder, client) as sharded:
         assert len(sharded) == len(whole)
         cases = [(Q, k, a, p) for a in filters for p in probes for k in (rng.choice([1, 10, 60]),)]
+        cases += [(Q, 4, None, {"shortlist": 4})] * (whole.n_cells is not None)
         for queries, k, allow, options in [*cases, (Q[1], 5, None, {}), (Q[:0], 5, None, {})]:
             found, expected = (
                 i.search(queries, k, allow=allow, **options) for i in (sharded, whole)
@@ -43,7 +44,7 @@ def test_results_are_those_of_one_machine(client, tmp_path, metric, n_bytes):
     ids = {"euclidean": None, "cosine": np.arange(2500).astype(str), "dot": -np.arange(2500)}[
         metric
     ]
-    Q = np.vstack([X[:6], X[::50] + X[25::50]])
+    Q = np.vstack([X[:6], X[::50] + X[25::50], (X[:200] + X[1500:1700]) / 2])
 
     def named(span):
         return None if ids is None else ids[span]

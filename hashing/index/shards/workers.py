@@ -27,8 +27,8 @@ _HELD: "weakref.WeakKeyDictionary[Worker, dict[str, Any]]" = weakref.WeakKeyDict
 _DROPPED: deque[str] = deque(maxlen=_MOST_HELD)  # each call takes these along
 
 
-class WorkersChangedError(OSError):
-    """A worker has left or joined, so the objects must be made again."""
+class WorkerLostError(OSError):
+    """A worker has gone, or has let go of its object, so all must be made again."""
 
 
 @dataclass
@@ -90,7 +90,10 @@ def worker_threads(client: "Client") -> dict[str, int]:
 
 
 class Workers(Generic[Held]):
-    """`makers` gives one for each of the first workers, which calls it with its threads."""
+    """`makers` gives one for each of the first workers, which calls it with its threads.
+
+    `could_use_more` tells that all had one, and that others have joined since.
+    """
 
     def __init__(
         self, client: "Client", makers: Callable[[int], Sequence[Callable[[int], Held]]]
@@ -117,9 +120,8 @@ class Workers(Generic[Held]):
         for address, reply in zip(self._holders, own, strict=True):
             if not isinstance(reply, _Reply):
                 cause = f": {reply!r}" if reply else ""
-                raise WorkersChangedError(f"the worker {address} gave no answer{cause}")
+                raise WorkerLostError(f"the worker {address} gave no answer{cause}")
             if reply.error:
                 raise reply.error
-        if function is _ask and len(replies) > len(self._addresses) == len(self._holders):
-            raise WorkersChangedError("workers keep joining")
+        self.could_use_more = len(replies) > len(self._addresses) == len(self._holders)
         return [reply.value for reply in own]
