@@ -30,6 +30,8 @@ EXPERIMENTS = {
     "hidden-layer": "benchmarks.hidden_layer",
     "signs": "benchmarks.signs",
     "real-queries": "benchmarks.real_queries",
+    "labels": "benchmarks.labels",
+    "pairs": "benchmarks.pairs",
     "decoder-ranking": "benchmarks.decoder_ranking",
     "sample-size": "benchmarks.sample_size",
     "solver-speed": "benchmarks.solver_speed",

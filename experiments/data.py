@@ -57,6 +57,17 @@ class Source:
             return base[np.lexsort((places, labels))], queries
         return base[np.argsort(places)], queries
 
+    def labels(self) -> Split:
+        """Of the rows of `load`, for the sets that have them."""
+        if self.name == "clinc":
+            return _held_out(read_labels(self.folder / "clinc150_labels.npy"))
+        if self.name == "digits":
+            return _held_out(load_digits().target)
+        if self.name == "mnist" and (self.folder / "mnist.npz").exists():
+            return _mnist_split(read_labels(self.folder / "mnist.npz", key="y"))
+        dataset = _fetched(self.name, self.folder)
+        return np.asarray(dataset.base_labels), np.asarray(dataset.query_labels)[:_QUERIES]
+
     def truth(self, k: int = 100) -> GroundTruth:
         return _truth(self, k)
 
@@ -171,14 +182,18 @@ def _load(source: Source) -> Split:
     if name == "authors-sift":
         return _local(folder, "SIFTsubset.mat", "X"), _local(folder, "SIFTsubset.mat", "Test")
     if name == "mnist" and (folder / "mnist.npz").exists():
-        X = _local(folder, "mnist.npz", "X")
-        return X[:60_000], X[60_000 : 60_000 + _QUERIES]
+        return _mnist_split(_local(folder, "mnist.npz", "X"))
+    return _first_queries(_fetched(name, folder))
+
+
+def _mnist_split(rows: np.ndarray) -> Split:
+    return rows[:60_000], rows[60_000 : 60_000 + _QUERIES]
+
+
+def _fetched(name: str, folder: Path) -> Dataset:
     if name == "fashion":
-        installed = _DEBIAN_FASHION.is_dir()
-        return _first_queries(
-            fetch_dataset("fashion-mnist", _DEBIAN_FASHION if installed else folder)
-        )
-    return _first_queries(fetch_dataset(name, folder))
+        name, folder = "fashion-mnist", _DEBIAN_FASHION if _DEBIAN_FASHION.is_dir() else folder
+    return fetch_dataset(name, folder)
 
 
 @lru_cache(maxsize=16)

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
         BinaryAutoencoder,
         BinaryFactorAnalysis,
         NeighborRefiner,
+        SupervisedHasher,
         ThresholdedPCA,
     )
-    from hashing.search import hamming_radius_search, hamming_search
+    from hashing.search import hamming_groups, hamming_pairs, hamming_radius_search, hamming_search
 
 __all__ = [
     "ITQ",
@@ -27,8 +28,11 @@ __all__ = [
     "BinaryIndex",
     "NeighborRefiner",
     "ShardedIndex",
+    "SupervisedHasher",
     "ThresholdedPCA",
     "build_index",
+    "hamming_groups",
+    "hamming_pairs",
     "hamming_radius_search",
     "hamming_search",
     "load",
@@ -40,8 +44,7 @@ _HOMES = {
     "BinaryIndex": "index",
     "ShardedIndex": "index",
     "build_index": "index",
-    "hamming_radius_search": "search",
-    "hamming_search": "search",
+    **{name: "search" for name in __all__ if name.startswith("hamming")},
     "load": "index",
     "read_vectors": "io",
 }

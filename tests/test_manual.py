@@ -129,6 +129,12 @@ def test_hamming_codes_in_pgvector(postgres):
     assert "items_code_idx" in str(plan)
 
 
+def test_near_duplicates(capsys):
+    names = run(RECIPES, "Find near")
+    assert_prints_what_it_says(RECIPES, "Find near", capsys)
+    assert ((names["second"] - names["first"])[names["is_copy"]] == len(names["images"])).all()
+
+
 def test_the_pipeline(capsys):
     assert run(RECIPES, "A scikit-learn")["accuracy"] > 0.93
     assert_prints_what_it_says(RECIPES, "A scikit-learn", capsys)

@@ -19,6 +19,7 @@ from hashing.cli.evaluate import evaluate
 from hashing.cli.fetch import fetch
 from hashing.cli.info import info
 from hashing.cli.options import expand_groups
+from hashing.cli.pairs import pairs
 from hashing.cli.search import search
 from hashing.cli.terminal import reporting_errors
 from hashing.cli.train import train
@@ -33,8 +34,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_CHANGES = (add, remove, compact)
-for _command in (demo, build, train, encode, evaluate, index, *_CHANGES, search, info, fetch):
+_ON_INDEXES = (index, add, remove, compact, search)
+for _command in (demo, build, train, encode, pairs, evaluate, *_ON_INDEXES, info, fetch):
     app.command()(expand_groups(reporting_errors(_command)))
 app.command("compile")(reporting_errors(compile_kernels))
 

@@ -70,13 +70,17 @@ class VectorFiles:
         return self.ids if path is None else of_file(path)
 
 
-def part_reader(reading: Reading, default_key: str, schema: Schema | None) -> PartReader:
+def part_reader(
+    reading: Reading, default_key: str, schema: Schema | None, labels: str | None = None
+) -> PartReader:
     """`default_key` picks from an ann-benchmarks file. Columns are matched by name to `schema`."""
     text = TextOptions(
         reading.delimiter, reading.decimal, reading.encoding, reading.header, reading.skip_rows
     )
     selector = ArraySelector(reading.key, (default_key,))
-    options = ReadOptions(reading.format, selector, reading.columns, reading.id_column, text)
+    options = ReadOptions(
+        reading.format, selector, reading.columns, reading.id_column, text, label_column=labels
+    )
     return PartReader(options, note, note, schema.names if schema else None)
 
 
@@ -100,9 +104,13 @@ def open_vectors(
     default_key: str = "train",
     schema: Schema | None = None,
     key_flag: str = "--key",
+    labels: str | None = None,
 ) -> VectorFiles:
-    """Files and folders as one collection; `key_flag` is the one that gave `reading.key`."""
-    reader, noted = part_reader(reading, default_key, schema), set[tuple[str, ...]]()
+    """Files and folders as one collection; `key_flag` is the one that gave `reading.key`.
+
+    The cells of a table's column of `labels` come as the ids.
+    """
+    reader, noted = part_reader(reading, default_key, schema, labels), set[tuple[str, ...]]()
     with advising_only(**{field.name: "" for field in fields(Reading)} | {"key": key_flag}):
         parts, tables = zip(*reader.read(paths), strict=True)
     for part, table in zip(parts, tables, strict=True):

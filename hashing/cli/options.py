@@ -21,6 +21,11 @@ class Metric(str, Enum):
     dot = "dot"
 
 
+class ResultFormat(str, Enum):
+    csv = "csv"
+    jsonl = "jsonl"
+
+
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by train.")]
 IndexPath = Annotated[Path, typer.Argument(metavar="INDEX", help="A file or a folder.")]
 VectorPaths = Annotated[
@@ -42,6 +47,10 @@ IndexOutput = Annotated[  # text, since a Path drops the last slash
 IdsPath = Annotated[
     Path | None, typer.Option(help="One id a line; by default the file's id column, if any.")
 ]
+ResultsOutput = Annotated[
+    Path | None, typer.Option("--output", "-o", help="A .csv or .jsonl file, not the screen.")
+]
+ResultsFormat = Annotated[ResultFormat | None, typer.Option(help="csv by default.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

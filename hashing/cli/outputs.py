@@ -1,14 +1,30 @@
-"""Writing models and indexes, in turn with other commands that change the same ones."""
+"""Where commands write. Models and indexes are written in turn with others that change them."""
 
+import io
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import hashing
+from hashing.cli.options import ResultFormat
 from hashing.cli.terminal import tell
+
+
+def results_target(
+    output: Path | None, asked: ResultFormat | None, inputs: Iterable[Path | None]
+) -> tuple[Path | TextIO, str | None]:
+    """A checked path or else standard output, and the format if the user chose one."""
+    form = asked.value if asked else None
+    if output is not None:
+        hashing.io.check_output(output, inputs)
+        hashing.io.check_results_path(output, form)
+    elif isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    return output or sys.stdout, form
 
 
 def _say_waiting(path: Path) -> None:

@@ -49,6 +49,9 @@ def _hamming_search() -> None:
     for queries in (codes[:1], codes):
         hashing.hamming_search(codes, queries)
     hashing.hamming_radius_search(codes, codes, 3)
+    many = _rows(6000, 8).astype(np.uint8)
+    hashing.hamming_pairs(many, 1)
+    hashing.hamming_groups(many, 1)
     evaluate_codes(codes, codes[:5], exact_neighbors(codes, codes[:5], 5), 5)
 
 
@@ -62,7 +65,7 @@ def _refinement() -> None:
     X = _rows(400, 16)
     for sizes in ((), (8,)):
         refiner = hashing.NeighborRefiner(hashing.ITQ(8), hidden_layer_sizes=sizes, n_steps=4)
-        refiner.fit(X).encode(X)
+        refiner.set_params(random_state=0).fit(X).encode(_rows(50_000, 16))  # with close calls
 
 
 def _solver(dtype: type[np.floating]) -> None:

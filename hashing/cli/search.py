@@ -1,29 +1,23 @@
 """`hashing search`."""
 
-import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from hashing.cli.options import IndexPath, Reading, Running
+from hashing.cli.options import IndexPath, Reading, ResultsFormat, ResultsOutput, Running
+from hashing.cli.outputs import results_target
 from hashing.cli.terminal import bars, note_ignored
 from hashing.runtime.progress import Progress
 from hashing.runtime.spans import spans
 
 _BATCH_QUERIES, _CHECKED_QUERIES = 1024, 4
 _VERIFIED_BYTES = 2**26  # the checksums of an index this small take no time to speak of
-
-
-class ResultFormat(str, Enum):
-    csv = "csv"
-    jsonl = "jsonl"
 
 
 def _answer(
@@ -65,10 +59,8 @@ def search(
         int | None,
         typer.Option(help="Rows that --rerank, or else a long code's later layers, put in order."),
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A .csv or .jsonl file, not the screen.")
-    ] = None,
-    output_format: Annotated[ResultFormat | None, typer.Option(help="csv by default.")] = None,
+    output: ResultsOutput = None,
+    output_format: ResultsFormat = None,
     reading: Reading,
     running: Running,
 ) -> None:
@@ -78,14 +70,11 @@ def search(
     from hashing.cli.inputs import as_ids_of, open_vectors, read_id_file, schema_of
     from hashing.cli.originals import in_order_added, rows_by_id
     from hashing.index.distributed import answers_from_workers
-    from hashing.io import check_output, check_results_path, write_results
+    from hashing.io import write_results
 
-    form = output_format.value if output_format else None
-    if output is not None:
-        check_output(output, [index_path, allow, *paths, *(rerank or [])])
-        check_results_path(output, form)
-    elif isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+    destination, form = results_target(
+        output, output_format, [index_path, allow, *paths, *(rerank or [])]
+    )
     if radius is not None and (rerank or shortlist or probe):
         raise ValueError("--radius cannot be combined with --rerank, --shortlist or --probe")
     note_ignored("--rerank-key", rerank_key, "--rerank", rerank)
@@ -123,4 +112,4 @@ def search(
             answers = answers_from_workers(
                 client, answer, index_path, asked.files, files, batches, order
             )
-        write_results(output or sys.stdout, _labelled(answers, batches, asked.ids, progress), form)
+        write_results(destination, _labelled(answers, batches, asked.ids, progress), form)

@@ -19,6 +19,7 @@ _MODELS = {
     "itq": "ITQ",
     "tpca": "ThresholdedPCA",
     "lsh": "LSH",
+    "supervised": "SupervisedHasher",
 }
 
 
@@ -28,6 +29,7 @@ class Method(str, Enum):
     itq = "itq"
     tpca = "tpca"
     lsh = "lsh"
+    supervised = "supervised"
 
 
 def _sample_limit(text: str | None) -> dict[str, Any]:
@@ -53,9 +55,14 @@ def train(
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     bits: Annotated[int, typer.Option(min=1, max=8192, help="Code length.")] = 32,
     method: Annotated[Method, typer.Option(help="ba is the binary autoencoder.")] = Method.ba,
+    labels: Annotated[
+        str | None,
+        explained("For supervised: a file, or a column of the vectors.", metavar="FILE|COLUMN"),
+    ] = None,
     refine: Annotated[bool, typer.Option("--refine", help="Then tune for neighbours.")] = False,
     hidden: Annotated[
-        str | None, explained("With --refine: hidden units, such as 512.", metavar="N[,N...]")
+        str | None,
+        explained("With --refine or supervised: units, such as 512.", metavar="N[,N...]"),
     ] = None,
     queries: Annotated[
         list[Path] | None, explained("With --refine: sample queries.", metavar="VECTORS")
@@ -76,11 +83,19 @@ def train(
     """Train a model on vectors."""
     from hashing.cli.cluster import connected, rows_for
     from hashing.cli.inputs import open_vectors
+    from hashing.cli.labels import open_labelled
 
     inputs, sizes = [*paths, *(queries or ())], _layer_sizes(hidden)
+    inputs += [Path(labels)] if labels else []
     hashing.io.check_output(output, inputs)
-    if (sizes or queries) and not refine:
-        raise ValueError(f"{'--hidden' if sizes else '--queries'} needs --refine")
+    if (is_supervised := method == Method.supervised) != bool(labels):
+        raise ValueError("--method supervised and --labels go together")
+    if is_supervised and refine:
+        raise ValueError("--refine tunes for Euclidean neighbours, and would undo the labels' work")
+    if sizes and not (refine or is_supervised):
+        raise ValueError("--hidden needs --refine or --method supervised")
+    if queries and not refine:
+        raise ValueError("--queries needs --refine")
     note_ignored("--query-key", query_key, "--queries", queries)
     if checkpoint is not None:
         hashing.io.check_output(checkpoint, inputs)
@@ -88,14 +103,18 @@ def train(
             raise ValueError(f"{output} cannot be both the checkpoint and the model")
         if method not in (Method.ba, Method.bfa):
             raise ValueError(f"--checkpoint is for ba and bfa; {method.value} has no outer loop")
-    limit, vectors = _sample_limit(max_samples), open_vectors(paths, reading)
+    own, given = _sample_limit(max_samples), dict[str, Any]()
+    if labels:
+        vectors, given["y"] = open_labelled(paths, reading, labels)
+        own["hidden_layer_sizes"] = sizes
+    else:
+        vectors = open_vectors(paths, reading)
     common: dict[str, Any] = {"random_state": seed, "n_jobs": running.jobs}
     distance = vectors.metric_or(metric)
-    model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **limit, **common)
+    model = getattr(hashing, _MODELS[method.value])(bits, metric=distance, **own, **common)
     if has_neighbors := hasattr(model, "n_neighbors"):
         model.set_params(n_neighbors=neighbors)
     note_ignored("--neighbors", neighbors != 100, "--refine, ba or bfa", refine or has_neighbors)
-    given = {}
     if queries:
         options = replace(reading, key=query_key)
         given["queries"] = open_vectors(

@@ -1,10 +1,12 @@
 """Files that describe the rows of a vector file: labels and ids."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from hashing.io.errors import ContentError, PathLike
+from hashing.io.errors import ContentError, FormatError, PathLike
 from hashing.io.readers.arrays import read_binary
 from hashing.io.readers.blocks import STREAMED_FORMATS
 from hashing.io.source import Source, opened
@@ -12,12 +14,14 @@ from hashing.io.tables.keys import ArraySelector, is_list
 from hashing.io.tables.roles import is_id_name, is_label_name
 from hashing.io.tables.table import text_array
 from hashing.io.text.lists import read_list, typed_labels
+from hashing.io.vectors import read_table
 from hashing.runtime.old_paths import forward
 from hashing.runtime.spans import spans
 
 __getattr__ = forward(__name__)
 
 _LABEL_KEYS = ("labels", "label", "y")
+_MARKS = r"[01][0.e+]*([\s,;]+[01][0.e+]*)+"
 
 
 def read_labels(
@@ -39,6 +43,26 @@ def read_labels(
         if not values:
             raise ContentError("the file has only comments")
         return typed_labels(values)
+
+
+def read_label_sets(path: PathLike, key: str | None, encoding: str | None) -> np.ndarray:
+    """`read_labels`, or else a matrix of 0 and 1 for rows that have several."""
+    try:
+        labels = read_labels(path, key=key, encoding=encoding)
+    except FormatError as error:
+        if (matrix := _marks(path, key, encoding)) is None:
+            raise error from None
+        return matrix
+    has_cells = labels.dtype.kind in "UO" and re.fullmatch(_MARKS, str(labels[-1]))
+    return matrix if has_cells and (matrix := _marks(path, key, encoding)) is not None else labels
+
+
+def _marks(path: PathLike, key: str | None, encoding: str | None) -> np.ndarray | None:
+    with suppress(ValueError):
+        matrix = read_table(path, key=key, encoding=encoding).vectors
+        if matrix.shape[1] > 1 and np.isin(matrix, (0, 1)).all():
+            return matrix
+    return None
 
 
 def _is_label_header(name: str) -> bool:

@@ -5,6 +5,7 @@ from hashing.models.base import HashingModel
 from hashing.models.baselines import ITQ, LSH, ThresholdedPCA
 from hashing.models.factor_analysis import BinaryFactorAnalysis
 from hashing.models.refiner import NeighborRefiner
+from hashing.models.supervised import SupervisedHasher
 from hashing.runtime.old_paths import forward
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "BinaryFactorAnalysis",
     "HashingModel",
     "NeighborRefiner",
+    "SupervisedHasher",
     "ThresholdedPCA",
     "load",
 ]

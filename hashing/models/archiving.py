@@ -21,6 +21,7 @@ _CLASSES = (
     "ITQ",
     "LSH",
     "NeighborRefiner",
+    "SupervisedHasher",
     "ThresholdedPCA",
     "HashingModel",  # last, for a user's own kind of model
 )
@@ -31,6 +32,7 @@ _ATTRIBUTES = (
     "n_iter_",
     "best_iteration_",
     "base_model_",
+    "classes_",
 )
 
 

@@ -25,7 +25,7 @@ from hashing.runtime.threads import thread_count
 from hashing.search.packing import check_bits
 from hashing.training.autoencoder.checkpoint import Checkpoint
 from hashing.training.data.sampling import RandomState
-from hashing.training.data.training_set import MAX_SAMPLES, training_set
+from hashing.training.data.training_set import MAX_SAMPLES, Sampler, training_set
 from hashing.training.data.validation import precision_among
 from hashing.training.job import TrainingJob
 
@@ -186,9 +186,12 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
         n_jobs: int | None,
         checkpoint: Checkpoint,
         progress: Progress,
+        sampler: Sampler | None = None,
     ) -> Iterator[TrainingJob]:
         screen = not checkpoint.is_from_first_release
-        with training_set(rows, self.metric, self.max_samples, seed, n_jobs, screen) as data:
+        with training_set(
+            rows, self.metric, self.max_samples, seed, n_jobs, screen, sampler
+        ) as data:
             yield TrainingJob(data, seed, n_jobs, checkpoint, progress, names)
 
     def _adopt(self, job: TrainingJob, codec: Codec, reconstruction_error: float) -> None:

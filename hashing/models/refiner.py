@@ -1,7 +1,7 @@
 """The meta-estimator that tunes another model's encoder for neighbours."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,12 +25,11 @@ from hashing.training.data.survey import surveyed_rows
 from hashing.training.data.training_set import wider_set
 from hashing.training.data.validation import without_blanks
 from hashing.training.job import TrainingJob
+from hashing.training.refinement.network import check_layer_sizes
 from hashing.training.refinement.run import FEWEST_HELD_QUERIES, RefinementOptions, refine
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-_MOST_UNITS = 16_384
 
 
 @shares_entries(HashingModel)
@@ -165,7 +164,7 @@ class NeighborRefiner(HashingModel):
             None if self.n_steps is None else check_integer("n_steps", self.n_steps, 1),
             None if self.n_anchors is None else check_integer("n_anchors", self.n_anchors, 2),
             check_number("learning_rate", self.learning_rate),
-            _checked_sizes(self.hidden_layer_sizes),
+            check_layer_sizes(self.hidden_layer_sizes),
         )
 
     def _fresh_base(self, shape: tuple[int, ...]) -> HashingModel:
@@ -206,15 +205,6 @@ class NeighborRefiner(HashingModel):
             )
         else:
             self._adopt(job, *fit_codec(job.data, encoder))
-
-
-def _checked_sizes(sizes: object) -> tuple[int, ...]:
-    """As in scikit-learn, one number is one layer."""
-    listed = sizes if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
-    return tuple(
-        check_integer("each of hidden_layer_sizes", size, 1, _MOST_UNITS)
-        for size in (() if sizes is None else listed)
-    )
 
 
 def _checked_queries(queries: Vectors, schema: Schema, metric: str) -> Collection:

@@ -25,6 +25,7 @@ from hashing import (
     BinaryFactorAnalysis,
     BinaryIndex,
     NeighborRefiner,
+    SupervisedHasher,
     ThresholdedPCA,
     load,
 )
@@ -52,7 +53,16 @@ def test_scikit_learn_checks(estimator, check):
 
 
 @pytest.mark.parametrize(
-    "kind", [BinaryAutoencoder, BinaryFactorAnalysis, ITQ, LSH, NeighborRefiner, ThresholdedPCA]
+    "kind",
+    [
+        BinaryAutoencoder,
+        BinaryFactorAnalysis,
+        ITQ,
+        LSH,
+        NeighborRefiner,
+        SupervisedHasher,
+        ThresholdedPCA,
+    ],
 )
 def test_every_parameter_is_described_in_order(kind):
     parameters, attributes = inspect.getdoc(kind).split("Attributes\n")

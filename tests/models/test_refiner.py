@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -10,7 +12,7 @@ from hashing.search.exact.euclidean import nearest_rows
 from hashing.training.data import survey
 from hashing.training.data.training_set import training_set
 from hashing.training.data.true_neighbors import true_neighbors
-from hashing.training.refinement import backprop, linear_tuner, pool
+from hashing.training.refinement import backprop, linear_tuner, network_tuner, pool
 from hashing.training.refinement import run as refinement
 
 
@@ -70,8 +72,9 @@ def test_network_loss_and_gradient_match_the_formula(sizes, n_queries, monkeypat
         return neighbor_loss(codes, np.arange(90), range(70), neighbors, range(n_queries))
 
     slots = np.append(np.arange(90), np.full(210, -1)).astype(np.int32)
-    batch, flat = backprop.Batch(features, neighbors, slots, n_queries), parameters.astype(float)
-    loss, gradient = backprop.loss_and_gradient(architecture, parameters, batch, 1.5, 0.7, 2)
+    objective = partial(network_tuner.neighbor_objective, neighbors, slots, n_queries, 0.7, 2)
+    flat, batch = parameters.astype(float), (features, n_queries, 1.5, objective)
+    loss, gradient = backprop.loss_and_gradient(architecture, parameters, *batch, 2)
     assert loss == pytest.approx(total_loss(flat) / 70, rel=1e-4)
     np.testing.assert_allclose(gradient, approx_fprime(flat, total_loss, 1e-7), atol=5e-3)
 

@@ -59,10 +59,12 @@ def assign_roles(
     id_column: IdColumn,
     warn: Callable[[str], None],
     suspect_ids: bool = True,
+    label_column: str | None = None,
 ) -> Roles:
     """Decide on each column: from the options, else from its name and its first values."""
     names = None if fields[0].name is None else [field.name or "" for field in fields]
-    id_candidates = _id_candidates(fields, suspect_ids)
+    taught = [] if label_column is None else positions([label_column], len(fields), names)
+    id_candidates = [i for i in _id_candidates(fields, suspect_ids) if i not in taught]
     labels = (i for i, field in enumerate(fields) if is_label_name(field.name or ""))
     stems = Counter(field.stem for field in fields)
     unused = {i for i, f in enumerate(fields) if f.name and f.is_empty and stems[f.stem] == 1}
@@ -76,10 +78,12 @@ def assign_roles(
 
     if columns is not None:
         features = positions(columns, len(fields), names)
+        if set(taught) & set(features):
+            raise ContentError(f"the column {label_column!r} cannot be both labels and features")
     else:
-        not_features |= unused
+        not_features |= {*unused, *taught}
         features = [i for i, field in enumerate(fields) if field.numeric and i not in not_features]
-    left_out = sorted(set(range(len(fields))) - set(features))
+    left_out = sorted(set(range(len(fields))) - {*features, *taught})
     if id_column is None:
         if names is None and fields[0].is_distinct and fields[features[0] if features else 0].lists:
             id_candidates.append(0)  # as in a database's dump
@@ -97,6 +101,7 @@ def assign_roles(
         if suspect_ids and id_column is None and len(features) > 1:
             _check_features(fields, features, ids is not None, warn)
     own = tuple(fields[i].name or "" for i in features)
+    ids = taught[0] if taught else ids
     return Roles(features, ids, shown, own if all(own) and len(set(own)) == len(own) else None)
 
 

@@ -31,6 +31,8 @@ class ReadOptions:
     with_ids: bool = True
     suspect_ids: bool = True
     """If not, only its name makes a column one of ids."""
+    label_column: str | None = None
+    """One that is no feature, and whose cells come in place of the ids."""
 
 
 class Records(Protocol):
@@ -49,7 +51,9 @@ def read_records(source: Source, records: Records, options: ReadOptions) -> Iter
     if options.selector.key is not None or not _names_columns(columns, fields):
         vectors = vector_field(fields, options.selector)
     chosen, within = (columns, None) if vectors is None else ([vectors], columns)
-    roles = assign_roles(fields, chosen, options.id_column, source.warn, options.suspect_ids)
+    roles = assign_roles(
+        fields, chosen, options.id_column, source.warn, options.suspect_ids, options.label_column
+    )
     left_out = roles.left_out if columns is None else ()
     names = None if any(fields[i].lists for i in roles.features) else roles.names
     is_empty = True

@@ -4,7 +4,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,10 +13,12 @@ import numpy as np
 
 from hashing.io.errors import PathLike, listing
 from hashing.io.storage.atomic import atomic_write, is_stream
+from hashing.runtime.spans import spans
 
 Batch = tuple[Any, Any, Any]
 """Query ids (m,), distances (m, k) and ids (m, k). Lists of m rows may differ in length."""
 
+_BLOCK_RECORDS = 2**14
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 # Apostrophes in front count too, so that the defusing can be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@])")
@@ -44,13 +47,42 @@ def write_results(
     destination: PathLike | TextIO, batches: Iterable[Batch], format: str | None = None
 ) -> None:
     """Write batches as they come, as "csv" or "jsonl", to a text stream or atomically to a path."""
+    _write(destination, partial(_lines, batches), format)
+
+
+def write_records(
+    destination: PathLike | TextIO, columns: Mapping[str, np.ndarray], format: str | None = None
+) -> None:
+    """The same for a table with these columns."""
+
+    def lines(format: str) -> Iterator[str]:
+        if format == "csv":
+            yield ",".join(columns) + "\n"
+        for block in spans(len(next(iter(columns.values()))), _BLOCK_RECORDS):
+            records = zip(*(each[block].tolist() for each in columns.values()), strict=True)
+            yield "".join(
+                (
+                    ",".join([str(csv_cell(value)) for value in record])
+                    if format == "csv"
+                    else json.dumps(dict(zip(columns, record, strict=True)))
+                )
+                + "\n"
+                for record in records
+            )
+
+    _write(destination, lines, format)
+
+
+def _write(
+    destination: PathLike | TextIO, lines: Callable[[str], Iterator[str]], format: str | None
+) -> None:
     if not isinstance(destination, str | os.PathLike):
-        for text in _lines(batches, _format(None, format)):
+        for text in lines(_format(None, format)):
             destination.write(text)
         return
-    lines = _lines(batches, _format(destination, format))
+    texts = lines(_format(destination, format))
     with atomic_write(destination) as file:
-        file.writelines(text.encode(errors="backslashreplace") for text in lines)
+        file.writelines(text.encode(errors="backslashreplace") for text in texts)
 
 
 def _lines(batches: Iterable[Batch], format: str) -> Iterator[str]:

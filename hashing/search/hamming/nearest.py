@@ -10,6 +10,7 @@ from hashing.runtime.arguments import check_integer
 from hashing.runtime.spans import ceil_div, spans
 from hashing.runtime.threads import thread_count, thread_map
 from hashing.search.hamming import popcount_scan, sliced_scan
+from hashing.search.hamming.multi_index import tables_pay, within_by_tables
 from hashing.search.hamming.tally import best_of, new_tallies
 from hashing.search.packing import as_words, check_code_pair
 from hashing.search.topk import EVERY_ROW, Neighbors, scan_in_parallel
@@ -72,6 +73,8 @@ def hamming_radius_search(
     """
     database, queries = check_code_pair(database_codes, query_codes)
     radius = min(check_integer("radius", radius, 0), 8 * database.shape[1])
+    if tables_pay(database, len(queries), radius):
+        return within_by_tables(as_words(database), queries, radius, n_jobs)
 
     def scan(group: slice) -> list[np.ndarray]:
         hits = popcount_scan.scan_radius(database, queries[group], radius)

@@ -1,8 +1,9 @@
 """The rows to train on: sampled, centred and scaled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from hashing.training.data.sampling import random_stream, sample_rows
 from hashing.training.data.screening import unusable_rows, warn_of_wild_rows
 
 MAX_SAMPLES = 100_000
+
+Sampler = Callable[[int, np.random.Generator], np.ndarray]
+"""Gives so many sorted row numbers."""
 
 
 @dataclass(frozen=True)
@@ -110,10 +114,11 @@ def training_set(
     seed: int,
     n_jobs: int | None,
     screen: bool = True,
+    sampler: Sampler | None = None,
 ) -> Iterator[TrainingSet]:
     """The rows, sampled down to `max_samples`, for as long as the block lasts.
 
-    With `screen`, blank and wild rows are left out.
+    With `screen`, blank and wild rows are left out. Without a `sampler`, the sample is uniform.
     """
     geometry, n_given, chosen = as_metric(metric), len(rows), None
     if geometry.is_inner_product:
@@ -124,7 +129,9 @@ def training_set(
     if n_given < 2:
         raise ValueError(f"too few rows: training needs at least 2, but got {n_given} sample(s)")
     if max_samples is not None and check_integer("max_samples", max_samples, 2) < n_given:
-        chosen = sample_rows(n_given, max_samples, random_stream(seed, "sample"))
+        chosen = (sampler or partial(sample_rows, n_given))(
+            max_samples, random_stream(seed, "sample")
+        )
         if isinstance(rows, Collection):
             rows.check_finite()  # the passes see only the sample
     usable = _usable_blocks(rows, chosen, geometry if screen else None, n_jobs)

@@ -1,6 +1,6 @@
-"""The neighbour loss of a network with hidden layers, and its gradient, on one batch."""
+"""A network's loss on one batch, and its gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,11 +11,14 @@ from hashing.codec.network import layer_inputs
 from hashing.runtime.jit import kernel
 from hashing.runtime.spans import even_spans
 from hashing.runtime.threads import thread_map
-from hashing.training.refinement.neighbor_loss import code_slopes, soften, through_tanh
+from hashing.training.refinement.neighbor_loss import soften, through_tanh
 
 _PARTS = 4  # fixed, so that the result does not depend on the thread count
 _FEWEST_SHARED_ROWS = 512
 _LEAST_VARIANCE = 1e-6
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""From a batch's soft codes to the loss to report, and the derivatives by them to follow."""
 
 
 class Layers(NamedTuple):
@@ -31,6 +34,8 @@ class Layers(NamedTuple):
 
     def forward(self, rows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The outputs before they are standardised, and what each layer took in."""
+        if not self.hidden:
+            return rows @ self.direct, []
         inputs = layer_inputs(rows[:, : len(self.hidden[0].weights)], self.hidden)
         return rows @ self.direct + inputs[-1] @ self.output, inputs
 
@@ -40,7 +45,7 @@ class Architecture:
 
     def __init__(self, n_features: int, n_leading: int, sizes: Sequence[int], n_bits: int) -> None:
         hidden = [shape for n, m in pairwise([n_leading, *sizes]) for shape in ((n, m), (m,))]
-        self._shapes = [(n_features, n_bits), *hidden, (sizes[-1], n_bits), (n_bits,)]
+        self._shapes = [(n_features, n_bits), *hidden, ([0, *sizes][-1], n_bits), (n_bits,)]
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes]).tolist()
         self.size: int = self._ends[-1]
 
@@ -51,14 +56,9 @@ class Architecture:
         return Layers(direct, list(map(Affine, hidden[::2], hidden[1::2])), output, offsets)
 
 
-class Batch(NamedTuple):
-    features: np.ndarray
-    """Of queries, then other anchors, then rows that are only results."""
-    neighbors: np.ndarray
-    """A row for each anchor."""
-    slots: np.ndarray
-    """The place in the batch of each row that `neighbors` can name, or −1."""
-    n_queries: int
+def part_count(n_rows: int) -> int:
+    """Into how many a batch is cut for the threads."""
+    return _PARTS if n_rows >= _FEWEST_SHARED_ROWS else 1
 
 
 def moments(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +81,8 @@ def _backward(
     layers: Layers, rows: np.ndarray, inputs: list[np.ndarray], slopes: np.ndarray, into: Layers
 ) -> None:
     np.matmul(rows.T, slopes, out=into.direct)
-    np.matmul(inputs[-1].T, slopes, out=into.output)
+    if layers.hidden:
+        np.matmul(inputs[-1].T, slopes, out=into.output)
     above = layers.output
     for number in reversed(range(len(layers.hidden))):
         slopes = slopes @ above.T
@@ -93,27 +94,21 @@ def _backward(
 def loss_and_gradient(
     architecture: Architecture,
     parameters: np.ndarray,
-    batch: Batch,
+    rows: np.ndarray,
+    n_queries: int,
     beta: float,
-    tau: float,
+    objective: Objective,
     n_jobs: int | None,
 ) -> tuple[float, np.ndarray]:
-    """The mean loss of the anchors, and the gradient of its sum."""
-    layers, (rows, neighbors, slots, n_queries) = architecture.layers(parameters), batch
-    n_parts = _PARTS if len(rows) >= _FEWEST_SHARED_ROWS else 1
-    parts = even_spans(len(rows), n_parts)
+    """The first `n_queries` rows have no say in how the outputs are standardised."""
+    layers, parts = architecture.layers(parameters), even_spans(len(rows), part_count(len(rows)))
     passes = thread_map(lambda part: layers.forward(rows[part]), parts, n_jobs)
     outputs = np.vstack([each for each, _ in passes])
     mean, deviation = moments(outputs[n_queries:])
     outputs = (outputs - mean) / deviation
     codes = outputs.copy()
     soften(codes, layers.offsets, beta)
-
-    def anchor_slopes(part: slice) -> tuple[float, np.ndarray]:
-        return code_slopes(codes, part.start, neighbors[part], slots, n_queries, tau)
-
-    results = thread_map(anchor_slopes, even_spans(len(neighbors), n_parts), n_jobs)
-    slopes = sum((each for _, each in results[1:]), results[0][1])
+    loss, slopes = objective(codes)
     shift, stretch = through_tanh(slopes, codes, beta), np.einsum("ij,ij->j", slopes, outputs)
     slopes[n_queries:] -= (shift + stretch * outputs[n_queries:]) / (len(rows) - n_queries)
     slopes /= deviation
@@ -128,4 +123,4 @@ def loss_and_gradient(
     first, *others = thread_map(backward, range(len(parts)), n_jobs)
     gradient = sum(others, first)
     architecture.layers(gradient).offsets[:] = shift
-    return sum(loss for loss, _ in results) / len(neighbors), gradient
+    return loss, gradient

@@ -1,9 +1,7 @@
 """Tuning an encoder on the collection's own neighbours, and choosing the result."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from math import cos, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,6 @@ import numpy as np
 from hashing.codec import Codec, Encoder
 from hashing.rows import Collection, Standardiser
 from hashing.runtime.progress import Progress
-from hashing.runtime.spans import even_spans
 from hashing.training.data.blocks import ROWS, gather
 from hashing.training.data.features import Features
 from hashing.training.data.sampling import sample_rows
@@ -22,7 +19,7 @@ from hashing.training.refinement.judge import Check, Judge
 from hashing.training.refinement.linear_tuner import LinearTuner
 from hashing.training.refinement.network_tuner import NetworkTuner
 from hashing.training.refinement.pool import Pool
-from hashing.training.refinement.tuner import Tuner
+from hashing.training.refinement.tuner import Tuner, stretches
 
 FEWEST_HELD_QUERIES = 30
 
@@ -33,7 +30,6 @@ _VALIDATION_ROWS = 1000
 _VALIDATION_VALUES = 2**25
 _FEWEST_ROWS = 8
 _NARROWEST_LOSS = 50  # neighbours; fewer overfit, and do worse even at small k
-_WARM_UP_STEPS = 30
 
 # Longer codes often gain nothing, and cost the most, so they get a short and gentle run first.
 # Shorter ones can gain late, after losing for most of the schedule.
@@ -111,19 +107,6 @@ def _pool(
     return Pool(np.vstack(parts), len(rows), features.variances, k, rng)
 
 
-def _stretches(
-    tuner: Tuner, n_steps: int, n_stretches: int, peak: float, report: Callable[[int, int], None]
-) -> Iterator[list[float]]:
-    """Go through one schedule, and pause after each stretch of it with that one's losses."""
-    for stretch in even_spans(n_steps, n_stretches):
-        losses = []
-        for step in range(stretch.start, stretch.stop):
-            rate = min(1, (step + 1) / _WARM_UP_STEPS) * (1 + cos(pi * step / n_steps)) / 2
-            losses.append(tuner.step(step / n_steps, peak * rate))
-            report(step + 1, n_steps)
-        yield losses
-
-
 def refine(
     features: Features,
     collection: TrainingSet,
@@ -158,12 +141,12 @@ def refine(
     if is_long and options.n_steps is None:
         pool.extend(min(n_anchors, _TRIAL_ANCHORS), n_jobs, progress)
         rate = _TRIAL_RATE * options.learning_rate
-        for losses in _stretches(tuner, _TRIAL_STEPS, 1, rate, partial(progress, "Trying")):
+        for losses in stretches(tuner, _TRIAL_STEPS, 1, rate, partial(progress, "Trying")):
             judge.check(tuner.encoder(features.basis), losses)
         if not judge.has_gained(_TRIAL_GAIN):
             return RefinementResult(None, judge.history, 0)
     pool.extend(n_anchors, n_jobs, progress)
     report = partial(progress, "Refining")
-    for losses in _stretches(tuner, n_steps, usual.checks, options.learning_rate, report):
+    for losses in stretches(tuner, n_steps, usual.checks, options.learning_rate, report):
         judge.check(tuner.encoder(features.basis), losses)
     return RefinementResult(judge.best, judge.history, judge.best_iteration)

@@ -1,0 +1,49 @@
+"""Vectors and their labels, which may be a file of their own or a part of the vectors' files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hashing.cli.inputs import VectorFiles, open_vectors
+from hashing.cli.options import Reading
+from hashing.io.companions import read_label_sets
+from hashing.io.errors import FormatError, advising_only
+from hashing.io.source import opened
+from hashing.io.text.lists import typed_labels
+
+_WITH_NAMED_ARRAYS = ("npz", "hdf5", "mat", "safetensors")
+_NO_LABEL = ("", "nan", "NaN", "NA", "NULL", "\\N")  # as tables write a missing value
+
+
+def open_labelled(
+    paths: Sequence[Path], reading: Reading, labels: str
+) -> tuple[VectorFiles, np.ndarray]:
+    if Path(labels).exists() and not Path(labels).is_dir():
+        with advising_only(encoding=""):
+            given = read_label_sets(labels, None, reading.encoding)
+        return open_vectors(paths, reading), given
+    try:
+        vectors = open_vectors(paths, reading, labels=labels)
+        return vectors, _among(vectors, labels)
+    except FormatError as error:
+        if repr(labels) not in str(error):
+            raise
+        raise ValueError(f"--labels {labels} is not a file, and in {error}") from None
+
+
+def _among(vectors: VectorFiles, name: str) -> np.ndarray:
+    if vectors.ids is not None:
+        cells = vectors.ids.tolist()
+        if all(cell.startswith("[") for cell in cells if cell):
+            raise ValueError(f"the column {name!r} holds lists; give --labels a matrix of 0 and 1")
+        is_labelled = ~np.isin(vectors.ids, _NO_LABEL)
+        labels = np.full(len(cells), None)
+        labels[is_labelled] = typed_labels(vectors.ids[is_labelled].tolist())
+        return labels
+    for part in vectors.files:
+        with opened(part.path) as source:
+            has_arrays = source.format in _WITH_NAMED_ARRAYS
+        if not has_arrays:
+            raise FormatError(f"{part.path} there are no labels called {name!r}")
+    return np.concatenate([read_label_sets(part.path, name, None) for part in vectors.files])

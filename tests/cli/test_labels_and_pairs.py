@@ -1,0 +1,108 @@
+"""`train --method supervised` and `pairs`, against the same work in Python."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_digits
+from typer.testing import CliRunner
+
+from hashing import ITQ, SupervisedHasher, hamming_groups, hamming_pairs, load
+from hashing.cli import app
+
+X, Y = (each[:120] for each in load_digits(return_X_y=True))
+TRAIN = "train --method supervised --bits 8 -o model.npz"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x", X)
+
+
+def run(command, status=0):
+    result = CliRunner().invoke(app, command, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.stderr if status else result.stdout
+
+
+def test_labels_come_from_a_file_a_column_or_an_array_beside_the_vectors():
+    labels = np.where(np.arange(len(Y)) % 5, Y, -1)
+    marks = (labels[:, None] == np.arange(10)).astype(int)
+    table = pd.DataFrame(X).add_prefix("x").assign(digit=pd.Series(Y).mask(labels < 0))
+    table.insert(0, "pk", np.arange(len(X)))
+    table.to_csv("t.csv", index=False)
+    words = pd.DataFrame({"kind": [f"c{n}" if n >= 0 else None for n in labels], "v": X.tolist()})
+    words.to_parquet("t.parquet"), words.to_json("t.jsonl", orient="records", lines=True)
+    np.save("y", labels), np.save("marks", marks), np.savez("both", X=X, y=labels)
+    np.savetxt("y.txt", labels, "%d"), np.savetxt("marks.txt", marks)
+    pd.DataFrame(marks).add_prefix("tag").to_csv("marks.csv", index=False)
+    expected = SupervisedHasher(8, (4,), random_state=0).fit(X, labels).encode(X)
+    for given in (
+        *(
+            f"x.npy --labels {name}"
+            for name in ("y.npy", "y.txt", "marks.npy", "marks.txt", "marks.csv")
+        ),
+        "t.csv --labels digit --id-column pk",
+        "t.parquet --labels kind",
+        "t.jsonl --labels kind",
+        "both.npz --labels y",
+    ):
+        run(f"{TRAIN} {given} --hidden 4")
+        np.testing.assert_array_equal(load("model.npz").set_feature_names(None).encode(X), expected)
+    assert json.loads(run("info model.npz --json"))["model"] == "SupervisedHasher"
+    for given, message in [
+        ("x.npy", "go together"),
+        ("x.npy --labels y.npy --refine", "would undo"),
+        ("x.npy --labels absent.txt", "is not a file"),
+        ("t.csv --labels absent", "is not a file"),
+        ("both.npz --labels absent", "is not a file"),
+        ("t.csv --labels digit", "may be row ids"),
+        ("t.csv --labels x3 --columns 1-64", "both labels and features"),
+        ("x.npy x.npy --labels y.npy", "240 rows"),
+    ]:
+        assert message in run(f"{TRAIN} {given}", 1)
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        *(
+            f"c.{extension}"
+            for extension in ("npy", "bvecs", "u8bin", "txt", "csv", "parquet", "jsonl")
+        ),
+        *(f"c.{extension} --export binary" for extension in ("i8bin", "tsv", "jsonl")),
+        *(f"c.{extension} --export pgvector" for extension in ("txt", "csv", "parquet", "jsonl")),
+        "c.npy --export faiss",
+    ],
+)
+@pytest.mark.parametrize("n_bits", [8, 13])
+def test_pairs_reads_whatever_encode_writes(output, n_bits):
+    (model := ITQ(n_bits, random_state=0).fit(X)).save("model.npz")
+    names = [f'=n,"{n}' for n in range(len(X))]
+    Path("ids.txt").write_text("\n".join(names))
+    run(f"encode model.npz x.npy --ids ids.txt -o {output}")
+    has_ids = "parquet" in output or "jsonl" in output or output == "c.csv --export pgvector"
+    names = np.array(names) if has_ids else np.arange(len(X))
+    first, second, distances = hamming_pairs(model.encode(X), 1)
+    lines = run(f"pairs {output.split()[0]} --radius 1 --output-format jsonl").splitlines()
+    found = [tuple(json.loads(line).values()) for line in lines]
+    assert found == list(zip(names[first], names[second], distances, strict=True)) != []
+
+
+def test_groups_limits_and_ids_that_stay_text():
+    codes = np.array([[0, 0], [255, 9], [1, 0], [7, 200], [255, 9], [3, 0]], np.uint8)
+    np.save("c", codes), Path("ids.txt").write_text("=a\nb,1\nc\nd\ne\nf\n")
+    run("pairs c.npy --radius 1 --groups --ids ids.txt -o groups.csv")
+    rows = list(csv.reader(Path("groups.csv").read_text().splitlines()))
+    assert rows == [["group", "id"], ["0", "'=a"], ["0", "c"], ["0", "f"], ["1", "b,1"], ["1", "e"]]
+    assert hamming_groups(codes, 1).tolist() == [0, 1, 0, 2, 1, 0]
+    assert run("pairs c.npy --radius 0") == "first,second,distance\n1,4,0\n"
+    assert "--groups" in run("pairs c.npy --radius 1 --max-pairs 2 -o pairs.csv", 1)
+    np.save("real", X / 3), Path("bits.txt").write_text("0101\n0121\n")
+    assert "hashing encode" in run("pairs real.npy --radius 1", 1)
+    assert "row 1 is not a string" in run("pairs bits.txt --radius 1", 1)
+    assert not Path("pairs.csv").exists()
