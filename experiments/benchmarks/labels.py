@@ -5,7 +5,6 @@ class are relevant. clinc is without its class "out of scope". For "unseen", a q
 classes are searched and the others train. That has the mean of three seeds, and the rest one seed.
 """
 
-from experiments.baselines import Baseline
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from experiments.baselines import Baseline
 from experiments.baselines.labelled import CCAITQ, DiscreteHashing, PredictedLabel
 from experiments.data import Source
 from experiments.figures import bits_axis, distinct, lines, panels, where
@@ -21,7 +21,11 @@ from hashing import ITQ, NeighborRefiner, SupervisedHasher
 from hashing.evaluation import GroundTruth, evaluate_codes
 
 _OURS = {"linear": (), "512 hidden units": (512,)}
-_THEIRS: dict[str, Callable[..., Baseline]] = {"CCA-ITQ": CCAITQ, "SDH": DiscreteHashing, "predicted label": PredictedLabel}
+_THEIRS: dict[str, Callable[..., Baseline]] = {
+    "CCA-ITQ": CCAITQ,
+    "SDH": DiscreteHashing,
+    "predicted label": PredictedLabel,
+}
 
 
 def _fitted(method: str, X: np.ndarray, y: np.ndarray, n_bits: int, seed: int) -> Any:
@@ -51,7 +55,10 @@ def _times(source: Source) -> list[Row]:
     for name, sizes in _OURS.items():
         ours = SupervisedHasher(32, sizes, random_state=0)
         refiner = NeighborRefiner(ITQ(32), hidden_layer_sizes=sizes, random_state=0)
-        calls: dict[str, Callable[[], object]] = {"supervised": partial(ours.fit, X, y), "refiner": partial(refiner.fit, X)}
+        calls: dict[str, Callable[[], object]] = {
+            "supervised": partial(ours.fit, X, y),
+            "refiner": partial(refiner.fit, X),
+        }
         rows.append({"encoder": name, **best_times(calls, 2)})
     return rows
 

@@ -71,7 +71,7 @@ def _about_saved(path: Path) -> dict[str, object]:
     from hashing.io.storage.archive import damage_reported
     from hashing.io.storage.folder import Folder
 
-    saved = read_saved(path, mmap=True)
+    saved = read_saved(path, mmap=path.is_dir())
     if path.is_dir():
         manifest = Folder(path).manifest()
         version, files = manifest["format_version"], manifest["files"].values()

@@ -13,7 +13,7 @@ from hashing.io.source import opened
 from hashing.io.text.lists import typed_labels
 
 _WITH_NAMED_ARRAYS = ("npz", "hdf5", "mat", "safetensors")
-_NO_LABEL = ("", "nan", "NaN", "NA", "NULL", "\\N")  # as tables write a missing value
+_NO_NUMBER = ("", "nan", "NaN", "NA", "NULL", "None", "\\N")  # among words, "NA" may be a class
 
 
 def open_labelled(
@@ -22,7 +22,7 @@ def open_labelled(
     if Path(labels).exists() and not Path(labels).is_dir():
         with advising_only(encoding=""):
             given = read_label_sets(labels, None, reading.encoding)
-        return open_vectors(paths, reading), given
+        return open_vectors(paths, reading), _typed(given) if given.dtype.kind in "UO" else given
     try:
         vectors = open_vectors(paths, reading, labels=labels)
         return vectors, _among(vectors, labels)
@@ -32,15 +32,21 @@ def open_labelled(
         raise ValueError(f"--labels {labels} is not a file, and in {error}") from None
 
 
+def _typed(cells: np.ndarray) -> np.ndarray:
+    """Numbers with None for the missing ones if all are, and otherwise the text."""
+    is_given = ~np.isin(cells, _NO_NUMBER)
+    if (values := typed_labels(cells[is_given].tolist())).dtype.kind not in "if":
+        return cells
+    labels = np.full(len(cells), None)
+    labels[is_given] = values
+    return labels
+
+
 def _among(vectors: VectorFiles, name: str) -> np.ndarray:
     if vectors.ids is not None:
-        cells = vectors.ids.tolist()
-        if all(cell.startswith("[") for cell in cells if cell):
+        if all(cell.startswith("[") for cell in vectors.ids.tolist() if cell):
             raise ValueError(f"the column {name!r} holds lists; give --labels a matrix of 0 and 1")
-        is_labelled = ~np.isin(vectors.ids, _NO_LABEL)
-        labels = np.full(len(cells), None)
-        labels[is_labelled] = typed_labels(vectors.ids[is_labelled].tolist())
-        return labels
+        return _typed(vectors.ids)
     for part in vectors.files:
         with opened(part.path) as source:
             has_arrays = source.format in _WITH_NAMED_ARRAYS

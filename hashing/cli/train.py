@@ -135,5 +135,7 @@ def train(
         f"{model.n_samples_:,} of {n_rows:,} vectors of {width} features in "
         f"{perf_counter() - began:.1f} s; wrote {output}"
     )
+    if labels:
+        tell(f"The labels have {len(model.classes_):,} classes")
     if getattr(model, "best_iteration_", None) == 0:
         tell(f"{'Refinement' if refine else 'Training'} kept its start, which validated as well")

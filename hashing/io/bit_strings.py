@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 from hashing.io.errors import ContentError, PathLike, library_errors
 from hashing.io.source import Source, opened
@@ -11,6 +12,8 @@ from hashing.io.text.decoding import open_lines
 from hashing.runtime.optional import require
 
 _BITS = re.compile("[01]+")
+_QUOTED = re.compile('"[^"]*"?')
+_BYTES = {None, *map(str, range(256))}
 
 
 def read_bit_strings(
@@ -27,8 +30,7 @@ def read_bit_strings(
                 return None
             strings.append(code)
             ids.append(None if name is None else str(name))
-    lengths = set(map(len, strings))
-    if not strings or (source.format == "text" and len(lengths) > 1 and max(lengths) <= 3):
+    if not strings or (source.format == "text" and {*strings, *ids} <= _BYTES):
         return None
     return strings, None if None in ids else [str(name) for name in ids]
 
@@ -47,7 +49,16 @@ def _records(source: Source, encoding: str | None) -> Iterator[tuple[object, obj
                 if source.format == "json":
                     rows = map(json.loads, filter(str.strip, lines))
                     yield from ((row.get("id"), row.get("code")) for row in rows)
-                for *names, code in filter(None, csv.reader(lines)):
-                    yield next(iter(names), None), code if len(names) < 2 else None
+                yield from _of_text(lines)
             except (json.JSONDecodeError, RecursionError, AttributeError, csv.Error):
                 yield None, None
+
+
+def _of_text(lines: Iterator[str]) -> Iterator[tuple[object, object]]:
+    first = next(filter(str.strip, lines), "")
+    delimiter = max(",;\t", key=_QUOTED.sub("", first).count)
+    for number, cells in enumerate(csv.reader(chain([first], lines), delimiter=delimiter)):
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells and (number or cells[-1].strip() != "code"):
+            yield cells[0] if cells[1:] else None, None if cells[2:] else cells[-1].strip()

@@ -35,10 +35,12 @@ def test_labels_come_from_a_file_a_column_or_an_array_beside_the_vectors():
     table = pd.DataFrame(X).add_prefix("x").assign(digit=pd.Series(Y).mask(labels < 0))
     table.insert(0, "pk", np.arange(len(X)))
     table.to_csv("t.csv", index=False)
-    words = pd.DataFrame({"kind": [f"c{n}" if n >= 0 else None for n in labels], "v": X.tolist()})
+    words = pd.DataFrame(
+        {"kind": [["NA", *"abcdefghi"][n] if n >= 0 else None for n in labels], "v": X.tolist()}
+    )
     words.to_parquet("t.parquet"), words.to_json("t.jsonl", orient="records", lines=True)
     np.save("y", labels), np.save("marks", marks), np.savez("both", X=X, y=labels)
-    np.savetxt("y.txt", labels, "%d"), np.savetxt("marks.txt", marks)
+    np.savetxt("y.txt", np.where(labels < 0, np.nan, labels)), np.savetxt("marks.txt", marks)
     pd.DataFrame(marks).add_prefix("tag").to_csv("marks.csv", index=False)
     expected = SupervisedHasher(8, (4,), random_state=0).fit(X, labels).encode(X)
     for given in (
@@ -106,3 +108,16 @@ def test_groups_limits_and_ids_that_stay_text():
     assert "hashing encode" in run("pairs real.npy --radius 1", 1)
     assert "row 1 is not a string" in run("pairs bits.txt --radius 1", 1)
     assert not Path("pairs.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "pair"),
+    [
+        ("7,1\n200,0\n7,0\n", "0,2,1"),  # bytes, though the last ones look like bits
+        ("7,01\n200,10\n9,01\n", "7,9,0"),
+        ("id;code\na; 0110 ;\n \nb;0111\n;\n", "a,b,1"),
+    ],
+)
+def test_bytes_are_told_from_strings_of_bits(text, pair):
+    Path("c.csv").write_text(text)
+    assert run("pairs c.csv --radius 1").splitlines()[1:] == [pair]

@@ -153,3 +153,8 @@ def test_bad_labels_are_refused(labels, message):
 def test_labels_that_are_all_different_get_a_warning():
     with pytest.warns(UserWarning, match="are these ids"):
         assert label_map(quick().fit(X, np.arange(len(X)))) > 0.4
+
+
+def test_labels_that_differ_only_in_spelling_get_a_warning():
+    with pytest.warns(UserWarning, match="'Cat' and 'cat' count as different"):
+        assert len(quick(n_steps=2).fit(X, np.array(["cat", "Cat", "a", "A"])[Y % 4]).classes_) == 4

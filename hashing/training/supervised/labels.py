@@ -1,8 +1,10 @@
 """The user's labels, in any of their forms, as one sparse matrix."""
 
+import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +53,17 @@ class Labels:
                 f"training needs rows of at least two classes, but the labels have "
                 f"{found if len(labelled.classes) else 'none'}; -1, NaN, None and '' mean no label"
             )
+
+    def warn_of_spellings(self) -> None:
+        spellings: dict[str, str] = {}
+        for word in self.classes.tolist() if self.classes.dtype.kind == "U" else ():
+            plain = normalize("NFKC", word).casefold().strip(" .")
+            if len(plain) > 1 and spellings.setdefault(plain, word) != word:  # "a" is not "A"
+                warnings.warn(
+                    f"the labels {spellings[plain]!r} and {word!r} count as different classes",
+                    stacklevel=4,
+                )
+                return
 
     def weights(self) -> np.ndarray:
         """For drawing rows: a class is drawn by the square root of its size, to help rare ones."""

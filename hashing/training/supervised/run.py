@@ -31,6 +31,7 @@ def fit_to_labels(
     """The encoder, and the mean loss of each stretch of steps."""
     labels = given if job.data.chosen is None else given.take(job.data.chosen)
     labels.check_varied()
+    labels.warn_of_spellings()
     labels = labels.take(rows := labels.labelled)
     if len(rows) >= _MANY_ROWS and np.bincount(labels.shares.indices).max() == 1:
         warnings.warn("no two training rows share a label; are these ids?", stacklevel=3)
