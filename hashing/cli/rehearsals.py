@@ -34,7 +34,7 @@ def _index(n_bytes: int) -> None:
 
 def _exact_search() -> None:
     X = _rows(200, 16)
-    index = hashing.BinaryIndex(hashing.LSH(16).fit(X), "decoder").add(X)
+    index = hashing.BinaryIndex(hashing.LSH(16, random_state=0).fit(X), "decoder").add(X)
     for dtype in _DTYPES:
         for metric in ("euclidean", "cosine", "dot"):
             exact_neighbors(X.astype(dtype), X[:20].astype(dtype), 5, metric)
@@ -58,7 +58,8 @@ def _hamming_search() -> None:
 def _training() -> None:
     X = _rows(2500, 300)  # several blocks, with more dimensions than are trained on
     for z_step in ("admm", "anneal", "groups", "exact"):
-        hashing.BinaryAutoencoder(8, mu=[0.1], z_step=z_step, tabu_steps=2).fit(X).encode(X)
+        model = hashing.BinaryAutoencoder(8, mu=[0.1], z_step=z_step, tabu_steps=2, random_state=0)
+        model.fit(X).encode(X)
 
 
 def _refinement() -> None:

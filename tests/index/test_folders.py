@@ -1,6 +1,7 @@
 """Commits against an index in memory, and under kills, full disks, rivals and damage."""
 
 import errno
+import gc
 import itertools
 import json
 import os
@@ -249,6 +250,7 @@ def test_a_full_disk_at_any_moment_loses_nothing_and_the_commit_can_be_repeated(
     def fail():
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    gc.collect()  # or the error might strike the finaliser of an earlier test's file
     before, trial, n_failed = files(folder), tmp_path / "trial", 0
     for count in itertools.count():
         index = changed(shutil.copytree(folder, trial), mmap=True)
