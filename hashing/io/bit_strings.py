@@ -49,7 +49,8 @@ def _records(source: Source, encoding: str | None) -> Iterator[tuple[object, obj
                 if source.format == "json":
                     rows = map(json.loads, filter(str.strip, lines))
                     yield from ((row.get("id"), row.get("code")) for row in rows)
-                yield from _of_text(lines)
+                else:
+                    yield from _of_text(lines)
             except (json.JSONDecodeError, RecursionError, AttributeError, csv.Error):
                 yield None, None
 

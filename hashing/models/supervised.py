@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from sklearn.metrics import label_ranking_average_precision_score
 from sklearn.utils import Tags
 
 from hashing.models.base import HashingModel
@@ -107,10 +106,8 @@ class SupervisedHasher(HashingModel):
             self.check_parameters(rows.shape)
             sizes = check_layer_sizes(self.hidden_layer_sizes)
             n_steps = None if self.n_steps is None else check_integer("n_steps", self.n_steps, 1)
-            rate, labels = (
-                check_number("learning_rate", self.learning_rate),
-                Labels.of(y, len(rows)),
-            )
+            rate = check_number("learning_rate", self.learning_rate)
+            labels = Labels.of(y, len(rows))
             setting = draw_seed(self.random_state), self.n_jobs, Checkpoint(checkpoint), report
             with self._job(rows, column_names(X), *setting, labels.sample) as job:
                 encoder, self.history_ = fit_to_labels(
@@ -132,6 +129,8 @@ class SupervisedHasher(HashingModel):
         """
         if y is None:
             return super().score(X)
+        from sklearn.metrics import label_ranking_average_precision_score  # slow to import
+
         labels = Labels.of(y, len(rows := self._validate(X)))
         rng = np.random.default_rng(0)
         chosen = labels.labelled[sample_rows(len(labels.labelled), _SCORED_ROWS, rng)]

@@ -21,6 +21,11 @@ _FEW, _SEARCHED_AT_ONCE = 1024, 2**14
 _PASSES = 8  # through a mapped file, after which a table of its slots is the lesser cost
 
 
+def check_row_count(n_rows: int) -> None:
+    if n_rows > MOST_ROWS:
+        raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
+
+
 @kernel
 def _rows_by_cell(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """A stable counting sort, with no 8-byte numbers for each row."""
@@ -73,8 +78,7 @@ class InvertedLists(Codes):
         cls, coded: CellCodes, later: np.ndarray, is_outside: np.ndarray, n_cells: int
     ) -> "InvertedLists":
         """For codes without their `later` layers. It takes over both, and reorders them."""
-        if len(coded.cells) > MOST_ROWS:
-            raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
+        check_row_count(len(coded.cells))
         edges = np.append(0, np.bincount(coded.cells, minlength=n_cells).cumsum())
         rows = _rows_by_cell(coded.cells, edges)
         _permute(coded.codes, rows)

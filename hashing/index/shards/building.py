@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from hashing.index.columns.ids import Ids, restore_ids
-from hashing.index.columns.inverted_lists import MOST_ROWS
+from hashing.index.columns.inverted_lists import check_row_count
 from hashing.index.contents.segment import Segment, coded
 from hashing.index.given_ids import GivenIds, check_id_blocks, check_unsigned
 from hashing.index.growth.recipe import Recipe
@@ -60,8 +60,7 @@ def build_shards(
 ) -> None:
     """See `ShardedIndex.build`."""
     n_workers, size = len(worker_threads(client)), len(rows) * recipe.bytes_for(schema.width)
-    if len(rows) > MOST_ROWS:
-        raise ValueError(f"an index with cells holds at most {MOST_ROWS:,} rows")
+    check_row_count(len(rows))
     if n_shards is None:
         n_shards = n_workers * ceil_div(size, n_workers * _SHARD_BYTES)
     shards = even_spans(len(rows), min(check_integer("n_shards", n_shards, 1), len(rows)))

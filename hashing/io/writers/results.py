@@ -60,15 +60,11 @@ def write_records(
             yield ",".join(columns) + "\n"
         for block in spans(len(next(iter(columns.values()))), _BLOCK_RECORDS):
             records = zip(*(each[block].tolist() for each in columns.values()), strict=True)
-            yield "".join(
-                (
-                    ",".join([str(csv_cell(value)) for value in record])
-                    if format == "csv"
-                    else json.dumps(dict(zip(columns, record, strict=True)))
-                )
-                + "\n"
-                for record in records
-            )
+            if format == "csv":
+                texts = (",".join([str(csv_cell(value)) for value in each]) for each in records)
+            else:
+                texts = (json.dumps(dict(zip(columns, each, strict=True))) for each in records)
+            yield "\n".join(texts) + "\n"
 
     _write(destination, lines, format)
 

@@ -177,8 +177,7 @@ def compare(
 
 @kernel
 def distances_between(words: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    distances = np.zeros(len(first), np.int32)
-    for w in range(len(words)):
-        for n in range(len(first)):
-            distances[n] += popcount(words[w, first[n]] ^ words[w, second[n]])
+    distances = np.empty(len(first), np.int32)
+    for n in range(len(first)):
+        distances[n] = _distance(words, first[n], second[n])
     return distances

@@ -14,7 +14,7 @@ MAX_PAIRS = 50_000_000
 
 
 class _Distinct:
-    """The distinct codes, as columns of `words` in the order of their `first_rows`."""
+    """The distinct codes, as columns of `words` in the order of their first rows."""
 
     def __init__(self, codes: ArrayLike, radius: int) -> None:
         checked = check_codes("codes", codes)

@@ -8,9 +8,7 @@ import numpy as np
 from hashing.codec import Encoder
 from hashing.runtime.spans import even_spans
 from hashing.runtime.threads import thread_map
-from hashing.training.refinement.backprop import (
-    part_count,
-)
+from hashing.training.refinement.backprop import part_count
 from hashing.training.refinement.neighbor_loss import along, beta_and_tau, code_slopes
 from hashing.training.refinement.network import WHITENING, Network
 from hashing.training.refinement.pool import Pool

@@ -48,9 +48,8 @@ def decoder_slopes(codes: np.ndarray, targets: np.ndarray) -> tuple[float, np.nd
     inverse = np.linalg.inv(gram + ridge * np.eye(len(gram), dtype=gram.dtype))
     decoder = inverse @ (codes.T @ targets) if n_bits <= n_rows else codes.T @ (inverse @ targets)
     errors = codes @ decoder - targets
-    return float(
-        np.vdot(errors, errors) + ridge * np.vdot(decoder, decoder)
-    ), 2 * errors @ decoder.T
+    loss = float(np.vdot(errors, errors) + ridge * np.vdot(decoder, decoder))
+    return loss, 2 * errors @ decoder.T
 
 
 def _class_means(shares: sparse.csr_array, values: np.ndarray) -> np.ndarray:
@@ -72,10 +71,8 @@ class LabelTuner:
         n_jobs: int | None,
     ) -> None:
         self._shares, self._rng, (n_rows, n_classes) = labels.shares, rng, labels.shares.shape
-        self._means, self._odds = (
-            _class_means(self._shares, pool.features),
-            labels.weights().cumsum(),
-        )
+        self._means = _class_means(self._shares, pool.features)
+        self._odds = labels.weights().cumsum()
         between = self._shares.sum(axis=0) @ np.square(self._means - pool.features.mean(axis=0))
         explained = between / np.maximum(n_rows * pool.features.var(axis=0), 1e-30)
         chance = min(0.99, (n_classes + 2 * np.sqrt(2 * n_classes)) / n_rows)

@@ -46,12 +46,12 @@ class Labels:
         return Labels(self.classes[present], shares[:, present])
 
     def check_varied(self) -> None:
-        labelled = self.take(self.labelled)
-        if (np.bincount(labelled.shares.indices) == len(self.labelled)).all():
-            found = f"one class, {listing(map(repr, labelled.classes.tolist()))}"
+        """Of rows that all have labels."""
+        if (np.bincount(self.shares.indices) == self.shares.shape[0]).all():
+            found = f"one class, {listing(map(repr, self.classes.tolist()))}"
             raise ValueError(
                 f"training needs rows of at least two classes, but the labels have "
-                f"{found if len(labelled.classes) else 'none'}; -1, NaN, None and '' mean no label"
+                f"{found if len(self.classes) else 'none'}; -1, NaN, None and '' mean no label"
             )
 
     def warn_of_spellings(self) -> None:

@@ -30,9 +30,9 @@ def fit_to_labels(
 ) -> tuple[Encoder, list[dict[str, float]]]:
     """The encoder, and the mean loss of each stretch of steps."""
     labels = given if job.data.chosen is None else given.take(job.data.chosen)
+    labels = labels.take(rows := labels.labelled)
     labels.check_varied()
     labels.warn_of_spellings()
-    labels = labels.take(rows := labels.labelled)
     if len(rows) >= _MANY_ROWS and np.bincount(labels.shares.indices).max() == 1:
         warnings.warn("no two training rows share a label; are these ids?", stacklevel=3)
     features = job.features(max(_FEWEST_COMPONENTS, component_count(n_bits)))
