@@ -90,6 +90,11 @@ def test_a_build_gives_the_index_of_build_index(client, digits, tmp_path, monkey
         np.testing.assert_array_equal(getattr(spread, name), getattr(local, name), strict=True)
 
 
+def test_few_rows_get_as_many_shards_as_are_asked_for(client, digits, tmp_path):
+    ShardedIndex.build(digits[0][:10], tmp_path, client, 7).close()
+    assert len(list(tmp_path.glob("rows-*"))) == 7
+
+
 def mapped_by_each(client, folder):
     maps = client.run(lambda: Path("/proc/self/maps").read_text())
     return [{p.name for p in folder.glob("rows-*") if str(p) in own} for own in maps.values()]

@@ -28,7 +28,7 @@ from hashing.rows.chunked import row_chunks
 from hashing.runtime.allocator import reusing_memory
 from hashing.runtime.arguments import check_integer
 from hashing.runtime.progress import Progress, silent
-from hashing.runtime.spans import ceil_div, even_spans, spans
+from hashing.runtime.spans import ceil_div, spans
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -63,7 +63,8 @@ def build_shards(
     check_row_count(len(rows))
     if n_shards is None:
         n_shards = n_workers * ceil_div(size, n_workers * _SHARD_BYTES)
-    shards = even_spans(len(rows), min(check_integer("n_shards", n_shards, 1), len(rows)))
+    count = min(check_integer("n_shards", n_shards, 1), len(rows))
+    shards = [slice(len(rows) * n // count, len(rows) * (n + 1) // count) for n in range(count)]
     with folder.turn(), client.as_current():
         id_files = [None] * len(shards) if ids is None else _write_ids(folder, ids, shards)
         ranker = cell_ranker(recipe.train(rows, schema, n_jobs, progress))
