@@ -26,6 +26,8 @@ EXPERIMENTS = {
     "start": "benchmarks.start",
     "build-speed": "benchmarks.build_speed",
     "index-speed": "benchmarks.index_speed",
+    "graph": "benchmarks.graph",
+    "vector-store": "benchmarks.vector_store",
     "ablation": "benchmarks.ablation",
     "hidden-layer": "benchmarks.hidden_layer",
     "signs": "benchmarks.signs",
@@ -58,7 +60,7 @@ def _parse() -> argparse.Namespace:
 
 
 def _run(options: argparse.Namespace) -> None:
-    for package in ("matplotlib", "faiss", "osqp", "psutil", "pyarrow"):
+    for package in ("matplotlib", "faiss", "osqp", "psutil", "pyarrow", "langchain_core"):
         if find_spec(package) is None:
             raise ImportError(
                 f'the experiments need {package!r}: in a clone, run pip install ".[experiments]"'

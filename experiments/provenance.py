@@ -14,7 +14,7 @@ from llvmlite import binding
 import hashing
 
 _PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "faiss-cpu", "osqp", "distributed")
-_PEERS = ("rabitqlib", "turbovec", "scann")
+_PEERS = ("rabitqlib", "turbovec", "scann", "pynndescent")
 _ROOT = Path(__file__).parents[1]
 
 

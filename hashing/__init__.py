@@ -8,6 +8,7 @@ from hashing.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hashing.index import BinaryIndex, ShardedIndex, build_index, load
+    from hashing.integrations.scikit_learn import NeighborsTransformer
     from hashing.io import read_vectors
     from hashing.models import (
         ITQ,
@@ -27,6 +28,7 @@ __all__ = [
     "BinaryFactorAnalysis",
     "BinaryIndex",
     "NeighborRefiner",
+    "NeighborsTransformer",
     "ShardedIndex",
     "SupervisedHasher",
     "ThresholdedPCA",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(__all__, "models"),
     "BinaryIndex": "index",
+    "NeighborsTransformer": "integrations.scikit_learn",
     "ShardedIndex": "index",
     "build_index": "index",
     **{name: "search" for name in __all__ if name.startswith("hamming")},
@@ -60,6 +63,7 @@ _SUBPACKAGES = (
     "codec",
     "evaluation",
     "index",
+    "integrations",
     "io",
     "models",
     "qp",

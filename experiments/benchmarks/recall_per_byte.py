@@ -85,7 +85,7 @@ def _measure(source: Source, method: str, size: int, n_cells: int) -> Row:
     return {"data": source.name, "method": method, **sizes, **scores(source, ids)}
 
 
-def _ndcg(ids: np.ndarray, judgements: np.ndarray) -> float:
+def ndcg(ids: np.ndarray, judgements: np.ndarray) -> float:
     """nDCG@10, for judgements of (query, document, grade)."""
     discounts, ratios = 1 / np.log2(np.arange(2, 12)), []
     for query, found in enumerate(ids[:, :10]):
@@ -106,9 +106,7 @@ def _scifact(source: Source) -> list[Row]:
         "PQ": _faiss(X, Q, source.metric, "PQ", 48, 1)[0],
         "x > 0": _signs(X, Q)[0],
     }
-    return [
-        {"method": n, "nDCG@10": _ndcg(np.asarray(ids), judgements)} for n, ids in found.items()
-    ]
+    return [{"method": n, "nDCG@10": ndcg(np.asarray(ids), judgements)} for n, ids in found.items()]
 
 
 def run(context: Context) -> Result:

@@ -94,7 +94,8 @@ class ExactRanker(Ranker[FloatRows]):
         if len(queries) <= _FEW_QUERIES or len(queries) * len(rows) <= _FEW_PAIRS:
             every = np.tile(rows, (len(queries), 1))
             return rerank(base, queries, every, k, metric, 1.0, wish.n_jobs)
-        found = nearest_with_ties(base.subset(rows), Collection([queries]), k, metric, wish.n_jobs)
+        arguments = base.subset(rows), Collection([queries]), k, metric, wish.n_jobs
+        found = nearest_with_ties(*arguments, keeps_ties=False)
         return np.array([f.distances[:k] for f in found]), rows[[f.ids[:k] for f in found]]
 
     def scorer(self, stored: FloatRows) -> Callable[[np.ndarray], np.ndarray]:

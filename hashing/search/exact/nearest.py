@@ -31,6 +31,7 @@ def _measure(
     per_unit: float,
     inner_product: bool,
     blank_score: float,
+    keeps_ties: bool,
     blank_rows: np.ndarray,
     blank_queries: np.ndarray,
     distances: np.ndarray,
@@ -52,7 +53,8 @@ def _measure(
             else:
                 for i in range(rows.shape[1]):
                     distance += np.square((rows[row, i] - queries[query, i]) * per_unit)
-            if distance <= distances[query, 0]:
+            worst = distances[query, 0]
+            if distance < worst or (distance == worst and (keeps_ties or worst == np.inf)):
                 replace_worst(distances, ids, query, distance, row)
                 hits[n_hits, 0], hits[n_hits, 1], hits[n_hits, 2] = query, row, distance
                 n_hits += 1
@@ -118,9 +120,16 @@ class _Block(NamedTuple):
 class _QueryGroup:
     """The candidates so far for some of the queries."""
 
-    def __init__(self, queries: np.ndarray, k: int, metric: Metric, scaling: _Scaling) -> None:
+    def __init__(
+        self, queries: np.ndarray, k: int, metric: Metric, scaling: _Scaling, keeps_ties: bool
+    ) -> None:
         self._queries, self._blank = frozen(queries), metric.is_blank(queries)
-        self._scoring = (1 / scaling.unit, scaling.inner_product, metric.blank_score or 0.0)
+        self._scoring = (
+            1 / scaling.unit,
+            scaling.inner_product,
+            metric.blank_score or 0.0,
+            keeps_ties,
+        )
         self._augmented = scaling.augmented(queries, as_queries=True)
         self._heaps = new_heaps(len(queries), k, np.float64)
         self._hits = np.empty((0, 3))
@@ -146,13 +155,14 @@ def _candidates(
     k: int,
     metric: Metric,
     scaling: _Scaling,
+    keeps_ties: bool,
     base: Collection,
     n_jobs: int | None,
     progress: Progress,
 ) -> np.ndarray:
     """Rows of (query, id, scaled distance): the k best of each query, and all that tie."""
     shares = spans(len(queries), min(_QUERY_BLOCK, ceil_div(len(queries), thread_count(n_jobs))))
-    groups = [_QueryGroup(queries[share], k, metric, scaling) for share in shares]
+    groups = [_QueryGroup(queries[share], k, metric, scaling, keeps_ties) for share in shares]
 
     def prepare(block: slice) -> _Block:
         rows = frozen(metric.prepare_rows(base.read(block)))
@@ -184,13 +194,18 @@ def nearest_with_ties(
     metric: Metric,
     n_jobs: int | None,
     progress: Progress = silent,
+    keeps_ties: bool = True,
 ) -> list[Nearest]:
-    """For each of at least one query, among at least k rows."""
+    """For each of at least one query, among at least k rows.
+
+    Without `keeps_ties` only the first k of each are sure, and many equal rows take no memory.
+    """
     vectors = metric.prepare_queries(queries.read(slice(None)))
     head = take_rows(base, np.arange(min(_SCALING_ROWS, len(base)))).read(slice(None))
     kind = _InnerProductScaling if metric.is_inner_product else _Scaling
     scaling = kind(np.vstack([vectors[:_SCALING_ROWS], metric.prepare_rows(head)]))
-    parts = for_each_part(base, partial(_candidates, vectors, k, metric, scaling), n_jobs, progress)
+    search = partial(_candidates, vectors, k, metric, scaling, keeps_ties)
+    parts = for_each_part(base, search, n_jobs, progress)
     hits = np.vstack([part + np.array([0, start, 0]) for start, part in parts])
     hits = hits[np.lexsort((hits[:, 1], hits[:, 2], hits[:, 0]))]
     return [

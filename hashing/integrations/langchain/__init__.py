@@ -1,0 +1,9 @@
+"""A vector store for LangChain. It needs the extra "langchain"."""
+
+from hashing.runtime.optional import require
+
+require("langchain_core", "langchain", "HashingVectorStore")
+
+from hashing.integrations.langchain.store import HashingVectorStore  # noqa: E402
+
+__all__ = ["HashingVectorStore"]

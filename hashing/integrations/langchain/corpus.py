@@ -1,0 +1,146 @@
+"""An index and a database of documents, kept in step.
+
+The database decides what is in the store. A change commits its new vectors to the index, then
+changes the database in one transaction, and only then removes the old vectors. So whenever it is
+killed, the index has every document's vector, and the next reader drops any others.
+"""
+
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+import numpy as np
+from langchain_core.documents import Document
+
+from hashing.index import BinaryIndex
+from hashing.index.growth.recipe import FEWEST_BYTES, MOST_BYTES
+from hashing.integrations.langchain.documents import Database, Documents
+from hashing.io.errors import FormatError, PathLike
+from hashing.io.storage.folder import MANIFEST, Folder, holds_index
+from hashing.runtime.forks import Lock
+
+_BITS_A_DIMENSION = 4
+_NO_VECTORS = np.empty((0, 0))
+
+
+class Corpus:
+    """None leaves `n_bytes` or `metric` to the saved index, or else to the defaults."""
+
+    def __init__(self, folder: PathLike | None, n_bytes: int | None, metric: str | None) -> None:
+        self._n_bytes, self._metric = n_bytes, metric
+        self._lock, self._thread = Lock(), threading.local()
+        self.index = self._empty_index(n_bytes)
+        self._stamp: int | None = None  # the database's, if the index is known to agree with it
+        self._has_strays = False  # whether the saved index has vectors of no document
+        root = None if folder is None else Folder(folder).path.expanduser().absolute()
+        if root and holds_index(root):
+            raise FormatError(f"{root} holds a plain index, which has no texts; choose another")
+        self._folder = Folder(root / "index") if root else None
+        self._database = Database(root / "documents.sqlite" if root else None)
+        if not self._database.is_set_up():
+            self._set_up()
+        with self.reading():
+            pass
+        if self._has_strays:
+            with suppress(OSError):  # the folder may be read-only
+                self.change(lambda _: np.empty(0, np.int64))
+
+    def _empty_index(self, n_bytes: int | None) -> BinaryIndex:
+        return BinaryIndex.empty(n_bytes, "cosine" if self._metric is None else self._metric)
+
+    def _saved_index(self) -> Path | None:
+        folder = self._folder
+        return folder.path if folder and (folder.path / MANIFEST).exists() else None
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if getattr(self._thread, "is_inside", False):  # it would wait for itself
+            raise RuntimeError("a filter may not use the store that it filters")
+        try:
+            self._thread.is_inside = True
+            with self._lock:
+                yield
+        finally:
+            self._thread.is_inside = False
+
+    def _turn(self) -> AbstractContextManager[None]:
+        return self._folder.turn() if self._folder else nullcontext()
+
+    def _set_up(self) -> None:
+        with self._turn():
+            if self._database.is_set_up():  # by another process
+                return
+            if saved := self._saved_index():
+                raise FormatError(f"{self._database.path} is missing or empty, but {saved} is not")
+            self._database.set_up()
+
+    @contextmanager
+    def reading(self) -> Iterator[Documents]:
+        """Meanwhile `index` holds just these documents."""
+        with self._alone(), self._database.transaction() as documents:
+            self._catch_up(documents)
+            yield documents
+
+    def _catch_up(self, documents: Documents) -> None:
+        if (stamp := documents.stamp) == self._stamp:
+            return
+        self._stamp = None
+        if self._folder:
+            saved = self._saved_index()
+            self.index = self._checked(saved) if saved else self._empty_index(self._n_bytes)
+        keys = documents.keys()
+        indexed = keys[:0] if self.index.ids is None else self.index.ids
+        if n_lacking := len(np.setdiff1d(keys, indexed)):
+            raise FormatError(
+                f"{n_lacking} documents of {self._database.path} are not in the index beside it; "
+                "restore both from one backup"
+            )
+        strays = np.setdiff1d(indexed, keys)
+        self.index.remove(strays)
+        self._stamp, self._has_strays = stamp, len(strays) > 0
+
+    def _checked(self, path: Path) -> BinaryIndex:
+        index = BinaryIndex.load(path)
+        for name, given in (("n_bytes", self._n_bytes), ("metric", self._metric)):
+            if given not in (None, held := getattr(index, name)):
+                raise ValueError(f"the store in {path.parent} has {name}={held!r}, not {given!r}")
+        return index
+
+    def change(
+        self,
+        outdated: Callable[[Documents], np.ndarray],
+        new: list[Document] | None = None,
+        vectors: np.ndarray = _NO_VECTORS,
+    ) -> None:
+        """Replace the documents whose keys are `outdated` by `new` ones: all of it, or none."""
+        # Random keys tell this index from any other store's, and from an older copy of its own.
+        keys = secrets.randbits(62) + np.arange(len(vectors), dtype=np.int64)
+        with self._alone(), self._turn():
+            with self._database.transaction() as documents:
+                self._catch_up(documents)
+                old_keys = np.unique(outdated(documents))
+            if not (len(keys) or len(old_keys) or self._has_strays):
+                return
+            self._stamp = None  # should any step fail, the next reader sets it right
+            if len(keys):
+                self._add(vectors, keys)
+            with self._database.transaction(writes=True) as documents:
+                documents.replace(old_keys, keys, new or [])
+                stamp = documents.stamp
+            self.index.remove(old_keys)
+            with suppress(OSError):  # the change is made, and strays do no harm
+                self._commit()
+            self._stamp, self._has_strays = stamp, False
+
+    def _add(self, vectors: np.ndarray, keys: np.ndarray) -> None:
+        if self.index.n_added == 0 and self._n_bytes is None:
+            n_bytes = vectors.shape[1] * _BITS_A_DIMENSION // 8
+            self.index = self._empty_index(min(max(FEWEST_BYTES, n_bytes), MOST_BYTES))
+        self.index.add(vectors, keys)
+        self._commit()
+
+    def _commit(self) -> None:
+        if self._folder:  # it agrees with the database, so whatever it overwrites is stray
+            self.index.commit(self._folder.path, overwrite=True)

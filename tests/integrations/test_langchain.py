@@ -1,0 +1,381 @@
+"""The store against LangChain's own suite, a dict of documents, kills, rivals and damage."""
+
+import datetime
+import itertools
+import operator
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from langchain_core.documents import Document
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
+from langchain_core.indexing import InMemoryRecordManager, index
+from langchain_core.vectorstores import InMemoryVectorStore
+from langchain_tests.integration_tests import VectorStoreIntegrationTests
+from scipy.spatial.distance import cdist
+
+from hashing import BinaryIndex, build_index
+from hashing.integrations.langchain import HashingVectorStore
+from hashing.integrations.langchain.documents import Documents
+from hashing.io import FormatError
+
+FAKE = DeterministicFakeEmbedding(size=16)
+
+
+class TestInMemory(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self):
+        return HashingVectorStore(self.get_embeddings())
+
+
+class TestInFolder(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self, tmp_path):
+        return HashingVectorStore(self.get_embeddings(), tmp_path)
+
+
+class Rows(Embeddings):
+    """A text is the number of a row."""
+
+    def __init__(self, X):
+        self.X = X
+
+    def embed_documents(self, texts):
+        return self.X[list(map(int, texts))].tolist()
+
+    def embed_query(self, text):
+        return self.X[int(text)].tolist()
+
+
+def held(store):
+    """Each id's text, after a test that the text's own vector is the one that was indexed."""
+    found = store.similarity_search("any", k=1000)
+    assert len(found) == len(store) and store.get_by_ids([each.id for each in found]) == found
+    for document in found:
+        [(best, distance)] = store.similarity_search_with_score(document.page_content, 1)
+        assert best == document and distance < 1e-6
+    return {document.id: document.page_content for document in found}
+
+
+@pytest.fixture
+def store(tmp_path):
+    return HashingVectorStore.from_texts(["one", "two"], FAKE, ids=["a", "b"], folder=tmp_path)
+
+
+def test_two_stores_on_one_folder_follow_a_dict(tmp_path):
+    rng, expected = np.random.default_rng(0), {}
+    stores = [HashingVectorStore(FAKE, tmp_path / "odd ?#%20 name") for _ in range(2)]
+    for step in range(30):
+        writer, reader = (stores[n] for n in rng.integers(2, size=2))
+        ids = [f"id{n}" for n in rng.integers(12, size=rng.integers(5))]
+        if rng.random() < 0.6:
+            texts = [f"text {step} {n}" for n in range(len(ids))]
+            assert writer.add_texts(iter(texts), ids=ids) == ids
+            expected.update(zip(ids, texts, strict=True))
+        else:
+            writer.delete(ids)
+            expected = {id: text for id, text in expected.items() if id not in ids}
+        assert held(reader) == expected
+    assert len(BinaryIndex.load(tmp_path / "odd ?#%20 name" / "index")) == len(expected) > 0
+    assert stores[0].delete() and held(stores[1]) == {} and stores[1]
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot"])
+def test_scores(metric, tmp_path):
+    X = np.random.default_rng(0).normal(size=(60, 8))
+    HashingVectorStore(Rows(X), tmp_path, metric=metric).add_texts(map(str, range(60)))
+    store = HashingVectorStore(Rows(X), tmp_path)
+    true = -X @ X[0] if metric == "dot" else cdist(X[:1], X, metric.replace("eu", "sqeu"))[0]
+    documents, distances = zip(*store.similarity_search_with_score("0", 60), strict=True)
+    assert [int(each.page_content) for each in documents] == true.argsort().tolist()
+    np.testing.assert_allclose(distances, np.sort(true), atol=1e-5)
+    scores = [score for _, score in store.similarity_search_with_relevance_scores("0", 60)]
+    assert 1 >= scores[0] > scores[10] > scores[-1] >= 0 and scores == sorted(scores)[::-1]
+    for kind in ("similarity", "similarity_score_threshold"):
+        options = {"k": 60, "score_threshold": scores[5]}
+        assert len(store.as_retriever(search_type=kind, search_kwargs=options).invoke("0")) == 6
+
+
+@pytest.mark.parametrize("lambda_mult", [0, 0.5, 1])
+def test_marginal_relevance_is_that_of_langchain(lambda_mult):
+    texts, options = list(map(str, range(80))), {"k": 6, "fetch_k": 30, "lambda_mult": lambda_mult}
+    ours, theirs = (
+        kind.from_texts(texts, FAKE, ids=texts).max_marginal_relevance_search(
+            "query", filter=lambda document: int(document.id) % 3, **options
+        )
+        for kind in (HashingVectorStore, InMemoryVectorStore)
+    )
+    assert ours == theirs and len(ours) == 6
+    assert HashingVectorStore(FAKE).max_marginal_relevance_search("query") == []
+
+
+def test_a_store_that_has_trained(tmp_path):
+    X = np.random.default_rng(0).normal(size=(4300, 32))
+    texts, store = list(map(str, range(len(X)))), HashingVectorStore(Rows(X), tmp_path)
+    for part in (texts[:4000], texts[4000:]):
+        store.add_texts(part, [{"n": int(text)} for text in part], ids=part)
+    saved, store = BinaryIndex.load(tmp_path / "index"), HashingVectorStore(Rows(X), tmp_path)
+    assert (saved.n_waiting, saved.n_bytes) == (0, 16)
+    for options, allowed in (({}, X), ({"filter": {"n": {"$lt": 200}}, "n_probe": 8}, X[:200])):
+        true = cdist(X[:30], allowed, "cosine").argsort()[:, :10]
+        found = [[int(d.id) for d in store.similarity_search(q, 10, **options)] for q in texts[:30]]
+        assert (np.array(found)[:, :, None] == true[:, None]).any(axis=2).mean() > 0.8
+    assert store.max_marginal_relevance_search("7")[0].id == "7"
+
+
+NAMES = ["n", "a.b", "$.n", "$[0]", "x') or 1=1 --", '"', "", "名\0前"]
+ORDERED = [0, 1, -3, 2.5, 2**53 + 1, 2.0**53, 1e308, float("inf"), "1", "", "%", "a\0b", "é"]
+VALUES = [*ORDERED, True, False, None, 2**70 + 1, [1, "x"], {"k": None}, "'; drop table fields;--"]
+TESTS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+
+
+def kind_of(value):
+    is_number = type(value) in (int, float) and value != 2**70 + 1
+    return "number" if is_number else type(value)
+
+
+def random_filter(rng, depth=2):
+    """And the same as a function of the metadata."""
+    if depth and rng.random() < 0.5:
+        parts, tests = zip(*(random_filter(rng, depth - 1) for _ in range(2)), strict=True)
+        return [
+            ({"$and": parts}, lambda m: all(test(m) for test in tests)),
+            ({"$or": parts}, lambda m: any(test(m) for test in tests)),
+            ({"$not": parts[0]}, lambda m: not tests[0](m)),
+        ][rng.integers(3)]
+    name, bound, one, other, range_ = (
+        each[rng.integers(len(each))] for each in (NAMES, ORDERED, VALUES, VALUES, list(TESTS))
+    )
+
+    def has(m, value, test=operator.eq):
+        return name in m and kind_of(m[name]) == kind_of(value) and test(m[name], value)
+
+    condition, test = [
+        ({"$eq": one} if isinstance(one, list) else one, lambda m: has(m, one)),
+        ([one, other], lambda m: has(m, one) or has(m, other) or has(m, [one, other])),
+        ({"$nin": [one, other]}, lambda m: not (has(m, one) or has(m, other))),
+        ({range_: bound, "$ne": one}, lambda m: has(m, bound, TESTS[range_]) and not has(m, one)),
+        ({"$exists": False}, lambda m: name not in m),
+    ][rng.integers(5)]
+    return {name: condition}, test
+
+
+def test_filters_match_what_python_would():
+    rng, ids = np.random.default_rng(0), list(map(str, range(80)))
+    store = HashingVectorStore(FAKE)
+    for _ in range(2):  # the first metadata must leave no trace
+        metadatas = [
+            {name: VALUES[rng.integers(len(VALUES))] for name in NAMES if rng.random() < 0.8}
+            for _ in ids
+        ]
+        store.add_texts(ids, metadatas, ids=ids)
+    assert [document.metadata for document in store.get_by_ids(ids)] == metadatas
+    for _ in range(300):
+        filter, test = random_filter(rng)
+        found = {document.id for document in store.similarity_search("q", 80, filter=filter)}
+        assert found == set(itertools.compress(ids, map(test, metadatas))), filter
+
+
+def test_values_of_numpy_and_deleting_by_filter(store):
+    store.add_texts(["three"], [{"n": np.int64(3), "pair": (1.0, np.float32(2))}], ids=[7])
+    assert store.get_by_ids(["7"])[0].metadata == {"n": 3, "pair": [1, 2]}
+    store.delete(["a", "7"], filter={"n": 3.0, "pair": [1, 2]})
+    store.delete([])
+    assert held(store) == {"a": "one", "b": "two"}
+
+
+def test_the_indexing_api(store):
+    manager, documents = InMemoryRecordManager("test"), [Document("x"), Document("y")]
+    for given in (documents, documents[:1]):
+        index(given, manager, store, cleanup="full", key_encoder="sha256")
+    assert sorted(held(store).values()) == ["one", "two", "x"]
+
+
+REFUSALS = {
+    "a list, not the single": lambda s: s.add_texts("text"),
+    "ids must be a list": lambda s: s.delete("a"),
+    "2 texts, but 1 ids": lambda s: s.add_texts(["x", "y"], ids=["a"]),
+    "1 texts, but 2 metadatas": lambda s: s.add_texts(["x"], [{}, {}]),
+    r"texts\[1\] must be text": lambda s: s.add_texts(["x", None]),
+    r"\[0\]\['on'\] has the type date": lambda s: s.add_texts(["x"], [{"on": datetime.date.min}]),
+    "keys must be text": lambda s: s.add_texts(["x"], [{"pages": {1: 2}}]),
+    "must be a dict": lambda s: s.add_texts(["x"], ["note"]),
+    "surrogates": lambda s: s.add_texts(["x"], [{"k": "\ud800"}], ids=["a"]),
+    "id must be text": lambda s: s.delete([None]),
+    "where": lambda s: s.delete(where={"k": 1}),
+    "not expr": lambda s: s.similarity_search("q", expr="k > 1"),
+    r"not '\$like'": lambda s: s.similarity_search("q", filter={"k": {"$like": "a"}}),
+    r"not '\$nor'": lambda s: s.similarity_search("q", filter={"$nor": [{"k": 1}]}),
+    r"\$in takes a list": lambda s: s.similarity_search("q", filter={"k": {"$in": "ab"}}),
+    r"\$gt compares": lambda s: s.similarity_search("q", filter={"k": {"$gt": None}}),
+    "a filter is a dict": lambda s: s.delete(filter="k = 1"),
+    "may not use the store": lambda s: s.delete(filter=lambda _: len(s)),
+    "lambda_mult": lambda s: s.max_marginal_relevance_search("q", lambda_mult=2),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+@pytest.mark.parametrize("in_folder", [False, True])
+def test_a_refusal_changes_nothing(cause, in_folder, tmp_path):
+    store = HashingVectorStore(FAKE, tmp_path if in_folder else None)
+    store.add_texts(["one"], ids=["a"])
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=cause):
+        REFUSALS[cause](store)
+    assert held(store) == {"a": "one"}
+
+
+@pytest.mark.parametrize(
+    ("vectors", "cause"),
+    [(np.ones((1, 3)), "16"), (np.full((1, 16), np.nan), "NaN"), (np.ones((2, 16)), "2 vectors")],
+)
+def test_bad_embeddings_change_nothing(vectors, cause, store, tmp_path, monkeypatch):
+    monkeypatch.setattr(Rows, "embed_documents", lambda self, texts: vectors.tolist())
+    with pytest.raises(ValueError, match=cause):
+        HashingVectorStore(Rows(None), tmp_path).add_texts(["x"], ids=["a"])
+    assert held(store) == {"a": "one", "b": "two"}
+
+
+def run_sql(path, statement):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute(statement)
+
+
+def swap_index(folder):
+    HashingVectorStore(FAKE, folder / "other").add_texts(["one", "two"], ids=["a", "b"])
+    shutil.rmtree(folder / "index")
+    (folder / "other" / "index").rename(folder / "index")
+
+
+DAMAGE = [
+    ("is missing or empty", lambda path: path.unlink()),
+    ("is missing or empty", lambda path: path.write_bytes(b"")),
+    ("not a database", lambda path: path.write_bytes(b"x" * 5000)),
+    ("someone else's", lambda path: run_sql(path, "pragma application_id = 1")),
+    ("later release", lambda path: run_sql(path, "pragma user_version = 2")),
+    ("2 documents .* not in the index", lambda path: shutil.rmtree(path.parent / "index")),
+    ("2 documents .* not in the index", lambda path: swap_index(path.parent)),
+]
+
+
+@pytest.mark.parametrize(("cause", "damage"), DAMAGE)
+def test_damage_is_named_and_nothing_is_written(cause, damage, store, tmp_path):
+    def files():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    damage(tmp_path / "documents.sqlite")
+    before = files()
+    with pytest.raises(FormatError, match=cause):
+        HashingVectorStore(FAKE, tmp_path)
+    assert files() == before
+
+
+def test_a_folder_must_suit_the_arguments(store, tmp_path):
+    with pytest.raises(ValueError, match="metric='cosine', not 'dot'"):
+        HashingVectorStore(FAKE, tmp_path, metric="dot")
+    with pytest.raises(ValueError, match="n_bytes=8, not 4"):
+        HashingVectorStore(FAKE, tmp_path, n_bytes=4)
+    build_index(np.eye(4)).commit(tmp_path / "plain")
+    with pytest.raises(FormatError, match="plain index"):
+        HashingVectorStore(FAKE, tmp_path / "plain")
+
+
+def after_step(count, act, patch):
+    """The steps are each sync and rename, and the inside of the database's transaction."""
+    steps = itertools.count()
+
+    def step(real, *arguments):
+        real(*arguments)
+        if next(steps) == count:
+            act()
+
+    for owner, name in ((os, "fsync"), (os, "replace"), (Documents, "replace")):
+        real = getattr(owner, name)
+        patch.setattr(owner, name, lambda *arguments, real=real: step(real, *arguments))
+
+
+def killed_at(count, change):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of forking a process that has threads
+        pid = os.fork()
+    if pid == 0:
+        try:
+            after_step(count, lambda: os.kill(os.getpid(), signal.SIGKILL), pytest.MonkeyPatch())
+            change()
+        finally:
+            os._exit(0)
+    return os.waitpid(pid, 0)[1] != 0
+
+
+def interrupted_at(count, change):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        after_step(count, interrupt, patch)
+        try:
+            change()
+        except KeyboardInterrupt:
+            return True
+    return False
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+@pytest.mark.parametrize("stopped_at", [killed_at, interrupted_at])
+@pytest.mark.parametrize("before", [{}, {"a": "one", "b": "two"}], ids=["first", "later"])
+def test_a_change_stopped_at_any_step_is_whole_or_absent(stopped_at, before, tmp_path):
+    after, outcomes = before | {"a": "new", "c": "three"}, []
+    for count in itertools.count():
+        store = HashingVectorStore(FAKE, folder := tmp_path / str(count))
+        store.add_texts(before.values(), ids=before)
+        if not stopped_at(count, lambda s=store: s.add_texts(["new", "three"], ids=["a", "c"])):
+            break
+        outcomes.append(held(store))
+        assert held(HashingVectorStore(FAKE, folder)) == outcomes[-1]
+        if (folder / "index" / "manifest.json").exists():
+            assert len(BinaryIndex.load(folder / "index")) == len(outcomes[-1])
+        store.add_texts(["last"], ids=["z"])
+        assert held(HashingVectorStore(FAKE, folder)) == outcomes[-1] | {"z": "last"}
+    n_undone = outcomes.count(before)
+    assert outcomes == [before] * n_undone + [after] * (len(outcomes) - n_undone)
+    assert n_undone >= 5 and (after in outcomes or not before)
+
+
+@pytest.mark.parametrize("sharing", ["memory", "store", "folder"])
+def test_threads_lose_nothing(sharing, tmp_path):
+    folder = None if sharing == "memory" else tmp_path
+    shared = None if sharing == "folder" else HashingVectorStore(FAKE, folder)
+
+    def work(name):
+        store = shared or HashingVectorStore(FAKE, folder)
+        for step in range(6):
+            store.add_texts([text := f"{name} {step}"], ids=[f"{name}{step % 3}"])
+            assert store.similarity_search(text, 1)[0].page_content == text
+        return store
+
+    with ThreadPoolExecutor(4) as pool:
+        store, *_ = pool.map(work, "abcd")
+    assert held(store) == {f"{name}{n}": f"{name} {n + 3}" for name in "abcd" for n in range(3)}
+
+
+def test_a_store_of_its_first_release_opens(tmp_path):
+    saved = Path(__file__).parents[1] / "fixtures" / "format-4" / "store"
+    store = HashingVectorStore(Rows(np.eye(4)), shutil.copytree(saved, tmp_path / "store"))
+    found = store.similarity_search("2", filter={"n": {"$gte": 1}, "tags": {"$eq": ["x"]}})
+    assert [(each.id, each.page_content) for each in found] == [("c", "2"), ("b", "1")]
+
+
+def test_without_langchain_the_error_names_the_extra():
+    program = (
+        "import sys; sys.modules['langchain_core'] = None; import hashing.integrations.langchain"
+    )
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "hashing[langchain]" in result.stderr
