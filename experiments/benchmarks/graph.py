@@ -5,9 +5,11 @@ run that compiles it. An edge is true if it is no longer than the row's 15th. Py
 out if it is not installed.
 """
 
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from multiprocessing import get_context
 from time import perf_counter
 
 import numpy as np
@@ -24,6 +26,12 @@ _WARM_ROWS = 20_000  # enough for ours to build an index
 
 
 def _measure(source: Source, is_quick: bool) -> list[Row]:
+    """In a new process, since scikit-learn takes twice as long in one that has imported faiss."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_race, source, is_quick).result()
+
+
+def _race(source: Source, is_quick: bool) -> list[Row]:
     X = source.load()[0].astype(np.float32)
     kinds = {"KNeighborsTransformer": KNeighborsTransformer, "ours": NeighborsTransformer}
     if not is_quick and find_spec("pynndescent"):

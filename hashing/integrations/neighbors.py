@@ -19,7 +19,7 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_matrix | sparse.csr_array
 
 _FEWEST_ROWS = 20_000  # below this an exact search takes no longer than a build
 _TREE_WIDTH = 6  # up to here a k-d tree is quicker than an index
-_FEWEST_BYTES, _MOST_BYTES = 16, 64  # longer codes save less in re-ranking than they cost
+_WIDE, _LONG_BYTES, _SHORT_BYTES = 64, 80, 16  # a long code is the quicker to train
 _FEWEST_PROBES = 8  # they cost little beside the build, and new queries may need them
 _SAMPLE = 1000  # rows; the recall that they show is then right to about 0.003
 _RERANK_COST = 32  # of one row, in rows of an exact search
@@ -66,11 +66,11 @@ def tuned_index(
 ) -> Tuned | None:
     """For each row's k nearest, itself among them. None where an exact search is the better."""
     (n_rows, width), k = rows.shape, max(k, 2)
-    shortlist, longest = 2 * k + 16, n_rows // _RERANK_COST
+    shortlist, longest = k + k // 2 + 4, n_rows // _RERANK_COST
     is_worthwhile = n_rows >= _FEWEST_ROWS and shortlist <= longest and recall < 1
     if not is_worthwhile or width > MOST_DIMENSIONS or _suits_scikit_learn(rows, metric):
         return None
-    n_bytes = min(max(_FEWEST_BYTES, width // 8), _MOST_BYTES)
+    n_bytes = _LONG_BYTES if width >= _WIDE else _SHORT_BYTES
     index = build_index(rows, n_bytes, metric, random_state=seed, n_jobs=n_jobs, adapt=False)
     sample = rows[np.random.default_rng(seed).choice(n_rows, _SAMPLE, replace=False)]
     cutoffs = exact_search(rows, sample, k, metric, n_jobs)[0][:, -1:] * (1 + 1e-9)
