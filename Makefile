@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint experiments-quick
+.PHONY: demo test lint reference experiments-quick
 
 demo: $(VENV)/.core
 	$(BIN)/hashing demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: $(VENV)/.dev
+	$(BIN)/python docs/write_reference.py
 
 experiments-quick: $(VENV)/.dev
 	$(BIN)/python -m experiments all --quick --out results/quick

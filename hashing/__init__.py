@@ -1,4 +1,4 @@
-"""Learn short binary codes for nearest-neighbour search."""
+"""Small, quick nearest-neighbour indexes for embeddings, made of learned binary codes."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

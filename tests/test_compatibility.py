@@ -25,13 +25,13 @@ from hashing.io.storage import archive
 from hashing.rows import Collection
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
-SECOND = FOLDER.with_name("release-0.2")
+SECOND, THIRD = FOLDER.with_name("release-0.2"), FOLDER.with_name("release-0.3")
 X, Q = np.split(load_digits().data[:305, 16:32], [300])
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*valid feature names")
 
 
-@pytest.fixture(params=[FOLDER, SECOND], ids=["0.1", "0.2"])
+@pytest.fixture(params=[FOLDER, SECOND, THIRD], ids=["0.1", "0.2", "0.3"])
 def interface(request):
     return json.loads((request.param / "interface.json").read_text())
 
@@ -261,3 +261,13 @@ def test_a_checkpoint_of_the_second_release_resumes(tmp_path):
     assert [r["time_z_step"] for r in model.history_[1:3]] == [r["time_z_step"] for r in saved]
     expected = np.load(SECOND / "expected.npz")["checkpoint_error"]
     assert model.reconstruction_error_ == pytest.approx(expected, rel=0.02)
+
+
+def test_the_new_estimators_of_the_third_release_open():
+    pickled, expected = joblib.load(THIRD / "objects.pickle"), np.load(THIRD / "expected.npz")
+    queries = DIGITS[700:705]
+    for model in (pickled["supervised"], load(THIRD / "supervised.npz")):
+        np.testing.assert_array_equal(model.encode(queries), expected["codes"])
+        assert model.classes_.tolist() == list(range(10))
+    assert pickled["transformer"].index_ is not None
+    np.testing.assert_allclose(pickled["transformer"].kneighbors(queries), expected["neighbors"])

@@ -1,5 +1,6 @@
 """Runs the manual's own code, in an empty folder, and checks its links."""
 
+import doctest
 import os
 import re
 import shutil
@@ -13,7 +14,11 @@ import numpy as np
 import psycopg
 import pytest
 from scipy.optimize import lsq_linear
+from scipy.spatial.distance import cdist
 from sklearn.feature_extraction.text import HashingVectorizer
+
+import hashing
+from docs import write_reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,12 +46,13 @@ def assert_prints_what_it_says(page, heading, capsys):
     assert capsys.readouterr().out.splitlines() == promised != []
 
 
-def test_the_readme_example():
+def test_the_readme_examples():
     names = run("README.md", "hashing")
-    X, Q = names["X"], names["queries"]
-    exact = np.square(X - Q[:, None]).sum(axis=2).argsort(axis=1)[:, :10]
-    assert (names["ids"][:, :, None] == exact[:, None]).any(axis=2).mean() > 0.7
-    assert names["codes"].shape == (len(X), 4)
+    exact = cdist(names["queries"], names["X"], "cosine").argsort(axis=1)[:, :10]
+    assert (names["ids"][:, :, None] == exact[:, None]).any(axis=2).mean() > 0.9
+    assert Path("index.npz").stat().st_size < names["X"].astype(np.float32).nbytes / 10
+    names = run("README.md", "Train a model")
+    assert names["codes"].shape == (len(names["X"]), 4)
 
 
 def test_the_guides_check():
@@ -136,8 +142,14 @@ def test_near_duplicates(capsys):
 
 
 def test_the_pipeline(capsys):
-    assert run(RECIPES, "A scikit-learn")["accuracy"] > 0.93
-    assert_prints_what_it_says(RECIPES, "A scikit-learn", capsys)
+    assert run(RECIPES, "Codes as features")["accuracy"] > 0.93
+    assert_prints_what_it_says(RECIPES, "Codes as features", capsys)
+
+
+def test_the_adapters(capsys):
+    assert run("docs/integrations.md", "NeighborsTransformer")["accuracy"] > 0.9
+    run("docs/integrations.md", "HashingVectorStore")
+    assert_prints_what_it_says("docs/integrations.md", "HashingVectorStore", capsys)
 
 
 def test_bounded_least_squares(capsys):
@@ -146,6 +158,28 @@ def test_bounded_least_squares(capsys):
     exact = np.array([lsq_linear(names["C"], d, (0, 1), "bvls").x for d in names["d"][:50]])
     assert (exact == 0).any()
     np.testing.assert_allclose(names["amounts"][:50], exact, atol=1e-4)
+
+
+def test_the_reference_is_up_to_date_and_has_every_public_name():
+    written = write_reference.PAGE.read_text(encoding="utf-8")
+    assert written == write_reference.reference(), "run `make reference`"
+    assert set(hashing.__all__) <= set(re.findall(r"(?m)^### (\w+)$", written))
+
+
+EXAMPLES = {
+    name: code
+    for name, text in re.findall(
+        r"(?ms)^###+ (\S+)$(.*?)(?=^##|\Z)", write_reference.PAGE.read_text(encoding="utf-8")
+    )
+    for code in re.findall(r"(?ms)^```pycon\n(.*?)^```", text)
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_references_example_of(name):
+    test = doctest.DocTestParser().get_doctest(EXAMPLES[name], {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert failed == 0 < attempted
 
 
 def anchors(page):

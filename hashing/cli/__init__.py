@@ -52,7 +52,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Learn short binary codes for nearest-neighbour search."""
+    """Build and search small indexes of vectors, and learn binary codes."""
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hashing import BinaryIndex
     from hashing.cli.inputs import VectorFiles
     from hashing.codec import SavedModel
-    from hashing.evaluation import GroundTruth, Probing
+    from hashing.evaluation import GroundTruth, Probing, Report
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,21 @@ class Answers:
         return GroundTruth.from_ids(rows, len(database.rows), n_neighbors)
 
 
-def _rows_of(report: Any) -> list[tuple[str, Any]]:
+def _recall_names(truth: "GroundTruth", k: int) -> tuple[str, str]:
+    """Its label, which is plain only for k true neighbours, and its meaning."""
+    size = truth.relevant[0].size
+    answers = f"{size} true neighbours" if truth.nearest else "class"
+    label = f"recall@{k}" if truth.nearest and size == k else f"recall@{k} (of the {answers})"
+    return label, f"recall@{k} is the share of a query's {answers} among its first {k} results."
+
+
+def _rows_of(report: "Report", recall_label: str) -> list[tuple[str, Any]]:
+    nearest = report.nearest_in_first.items()
     rows = [
         (f"precision@{report.k}", report.precision),
-        (f"recall@{report.k}", report.recall),
+        (recall_label, report.recall),
         ("mAP", report.mean_average_precision),
-        *((f"nearest neighbour in first {r}", value) for r, value in report.recall_at.items()),
+        *((f"nearest neighbour in first {r}", value) for r, value in nearest),
         (f"precision within radius {report.radius}", report.radius_precision),
         (f"recall within radius {report.radius}", report.radius_recall),
         (f"queries with nothing in radius {report.radius}", report.radius_empty),
@@ -75,7 +84,7 @@ def _rows_of(report: Any) -> list[tuple[str, Any]]:
     return [row for row in rows if row[1] is not None]
 
 
-def _print_probes(probes: list["Probing"], k: int) -> None:
+def _print_probes(probes: list["Probing"], recall_label: str) -> None:
     rows = [
         (
             each.n_probe,
@@ -87,7 +96,7 @@ def _print_probes(probes: list["Probing"], k: int) -> None:
         for each in probes
     ]
     print()
-    print_table(("n_probe", f"recall@{k}", "queries/s", "re-ranked", "queries/s"), rows)
+    print_table(("n_probe", recall_label, "queries/s", "re-ranked", "queries/s"), rows)
 
 
 def _to_score(
@@ -203,10 +212,13 @@ def evaluate(
     setting.update(n_database=n_database, n_queries=len(asked))
     if as_json:
         curve = {"probes": [asdict(each) for each in probes]} if probes else {}
-        print_json({**setting, **report.as_dict(), **curve})
+        scores = {**report.as_dict(), "nearest_in_first": report.nearest_in_first}
+        print_json({**setting, **scores, **curve})
     else:
-        print_table(("", ""), [*setting.items(), *_rows_of(report)])
+        label, meaning = _recall_names(truth, k)
+        print_table(("", ""), [*setting.items(), *_rows_of(report, label)])
+        print(f"\n{meaning}")
         if probes:
-            _print_probes(probes, k)
+            _print_probes(probes, label)
     if plot is not None:
         evaluation.plot_report(report, plot, f"{model_path.name}: {setting['n_bits']} bits")

@@ -32,6 +32,13 @@ def exact_neighbors(
     `base` is read a block at a time, or on the workers if it is a dask.array. The result's `ids`
     are (m, k), with ties going to the lower id, and its `distances` are squared Euclidean,
     1 − cosine, or for "dot" −q·x.
+
+    Examples
+    --------
+    >>> from hashing.evaluation import exact_neighbors, score_results
+    >>> truth = exact_neighbors([[0], [1], [5]], queries=[[4]], k=2)
+    >>> truth.ids.tolist(), score_results([[2, 0]], truth)
+    ([[2, 1]], (0.5, 0.5))
     """
     geometry, rows = as_metric(metric), as_rows(base, "base")
     asked = as_collection(queries, "queries", rows.shape[1])

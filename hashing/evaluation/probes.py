@@ -15,7 +15,7 @@ from hashing.runtime.progress import Progress, silent
 
 @dataclass(frozen=True)
 class Probing:
-    """One batch of all the queries. The last two are None without `rerank`."""
+    """The recall and speed at one `n_probe`. The last two are None without `rerank`."""
 
     n_probe: int
     recall: float

@@ -1,7 +1,7 @@
 """All metrics of a ranking at once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -44,10 +44,16 @@ class Report:
     k : int
         The number of results that `precision` and `recall` are for.
     precision, recall : float
+        The right answers among the first k results, over k and over all right answers. With 10
+        true neighbours and k = 10, `recall` is the manual's recall@10.
     mean_average_precision : float
         Over the whole ranking.
+    nearest_in_first : dict of int to float
+        For each R, how often the one nearest neighbour is among the first R results. The argument
+        `recall_at` chooses the values of R.
     recall_at : dict of int to float
-        For each R, how often the nearest neighbour is among the first R results.
+        The same, by the name that papers on quantisation give it. ``recall_at[10]`` is not
+        recall@10, and is usually higher.
     radius : int or None
     radius_precision, radius_recall : float or None
         Within that Hamming radius; no results count as 0.
@@ -74,9 +80,19 @@ class Report:
     effective_bits: float | None = None
     reconstruction_error: float | None = None
     relative_reconstruction_error: float | None = None
-    curves: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    curves: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def nearest_in_first(self) -> dict[int, float]:
+        return self.recall_at
+
+    def __repr__(self) -> str:
+        names = (each.name.replace("recall_at", "nearest_in_first") for each in fields(self))
+        shown = (f"{name}={getattr(self, name)!r}" for name in names if name != "curves")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def as_dict(self) -> dict[str, Any]:
+        """The fields, as JSON can hold them."""
         return asdict(self)
 
 
@@ -268,6 +284,17 @@ def evaluate(
     For an index, `base` is its vectors in the order added, removed ones too. For a model,
     `ranking` and `residual_weight` are as in `BinaryIndex`. Without `truth`, the right answers are
     each query's k exact neighbours in the model's or index's metric.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import build_index
+    >>> from hashing.evaluation import evaluate
+    >>> digits = load_digits().data
+    >>> X, queries = digits[100:], digits[:100]
+    >>> report = evaluate(build_index(X, n_bytes=16), X, queries, k=10)
+    >>> 0.8 < report.recall < report.nearest_in_first[10]
+    True
     """
     ranker = _ranker_of(model, ranking, residual_weight)
     rows, asked = ranker.schema.rows(base, "base"), ranker.schema.collection(queries, "queries")

@@ -75,6 +75,27 @@ class BinaryIndex(PickledByName):
     origin : HashingModel, SavedModel, CellCodec or None
         What the ranker was made from, if anything has been trained. `model` is always an
         estimator, or None.
+
+    Notes
+    -----
+    A *generation* is one trained codec and the rows that it has coded. A *segment* is a run of
+    those rows that is stored together.
+
+    Ids are all strings, all int64 or all uint64, and need not be unique. Without ids, a row goes by
+    its *number*, the count of rows added before it. Numbers never shift and are never used again.
+
+    The first look-up of an id sorts the ids, and keeps that order in 16 bytes a row. Once rows have
+    been dropped, their numbering takes two bits for each row ever added. Adding in batches can
+    leave half as much again as spare room for ids, and briefly holds twice the rows that it joins.
+    Under decoder ranking, each searching thread holds 8 KB of tables for each byte of a code.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import ITQ, BinaryIndex
+    >>> X = load_digits().data
+    >>> BinaryIndex(ITQ(32, random_state=0).fit(X)).add(X).remove([0, 1])
+    <BinaryIndex: 1,795 rows, 64 dimensions, 4 bytes a row, euclidean, no ids, hamming ranking>
     """
 
     def __init__(
@@ -104,6 +125,15 @@ class BinaryIndex(PickledByName):
         """An index that learns its width from the first `add`, and trains when it has enough rows.
 
         The arguments are those of `build_index`. `n_cells` is for each generation.
+
+        Examples
+        --------
+        >>> from hashing import BinaryIndex
+        >>> index = BinaryIndex.empty().add([[0, 0], [3, 4]], ids=["a", "b"])
+        >>> index = index.upsert([1, 1], ids="a")
+        >>> distances, ids = index.search([0, 0], k=5)
+        >>> ids.tolist(), distances.tolist(), "a" in index
+        ([['a', 'b']], [[2.0, 25.0]], True)
         """
         recipe = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state))
         ranker = ExactRanker(Schema(0), recipe.metric, recipe.n_bytes or 0)
@@ -164,6 +194,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def metric(self) -> str:
+        """One of "euclidean", "cosine" or "dot"."""
         return self.ranker.standardiser.metric.name
 
     @property
@@ -185,6 +216,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def adapts(self) -> bool:
+        """Whether added rows may train further codecs."""
         return self._writer.recipe is not None
 
     @property
@@ -194,6 +226,7 @@ class BinaryIndex(PickledByName):
 
     @property
     def ranking(self) -> str:
+        """One of "cells", "hamming" and "decoder"."""
         return self.ranker.name
 
     @property
@@ -286,7 +319,8 @@ class BinaryIndex(PickledByName):
     def remove(self, ids: GivenIds) -> "Self":
         """Remove all rows with these ids, or these row numbers if the index has no ids.
 
-        Other rows keep their numbers. An unknown id is a ValueError, and nothing is removed.
+        Other rows keep their numbers. An unknown id is a ValueError, and nothing is removed. Rows
+        are only marked until `compact`, the next `save`, or a quarter of their segment is marked.
         """
         listed = list(ids) if isinstance(ids, Iterator) else ids  # it may itself use this index
         self._writer.change(lambda contents: contents.without(listed))
@@ -329,16 +363,18 @@ class BinaryIndex(PickledByName):
             hold too few rows for k or for `rerank`'s shortlist. None scans them all. With `allow`,
             as many cells as then hold about as many allowed rows.
         allow : integers or strings, optional
-            Search only the rows with these ids, or row numbers. Unknown ones match nothing.
+            Search only the rows with these ids, or row numbers. Unknown ones match nothing. Each
+            call makes a mask of one byte a row, so pass many queries at once.
         rerank : array-like of shape (n_added, d), or callable, optional
             The vectors in the order added, removed ones too, by whose exact distance a shortlist
             is ordered. Only the shortlisted rows are read, so a memory map, an h5py data set or a
             dask.array will do. Or a function from an array of ids to their vectors. A few are
-            tested against their codes, with a warning if they are plainly not the indexed ones.
+            tested against their codes, with a warning if they are plainly not the indexed ones. A
+            few wrong rows go unnoticed. Dask computes each chunk that holds a shortlisted row.
         shortlist : int, optional
             The length of that list; ten times k by default. Without `rerank`, how many rows the
-            first layer of long codes passes to the later ones; by default enough to lose almost
-            nothing. Short codes have one layer, and are the same with any.
+            first layer of long codes passes to the later ones; by default k·(n/k)^α, where α is at
+            least 0.25 and is set by trial searches. Short codes have one layer, and ignore it.
 
         Returns
         -------
@@ -400,6 +436,14 @@ class BinaryIndex(PickledByName):
 
         If another writer has committed there since this index loaded the folder or wrote to it,
         this raises a ConflictError and changes nothing, unless it may `overwrite` their index.
+
+        Examples
+        --------
+        >>> from hashing import BinaryIndex
+        >>> BinaryIndex.empty().add([[0, 0], [3, 4]]).commit("notes")
+        >>> BinaryIndex.load("notes").add([5, 5]).commit("notes")
+        >>> len(BinaryIndex.load("notes", mmap=True))
+        3
         """
         with (place := Folder(folder)).turn():
             self._writer.is_committed = True
@@ -411,7 +455,8 @@ class BinaryIndex(PickledByName):
 
         With `mmap`, codes and ids stay in their files until a search reads them, and processes
         share their pages. A large file's checksums are then tested only by `verify`, and before
-        its rows are copied or written elsewhere.
+        its rows are copied or written elsewhere. A mapped index can be changed, and saved to the
+        same path except on Windows. Its removed rows stay marked, so that the rest stay mapped.
         """
         if is_folder(path):
             folder, commits = Folder(path), Commits()

@@ -66,6 +66,23 @@ def build_index(
     Returns
     -------
     BinaryIndex
+
+    Notes
+    -----
+    Training takes a uniform sample, so the order of the rows does not matter. The sample has 32,000
+    to 100,000 rows, but at most 2²⁷ values, and at least 32 rows for each cell. The other rows are
+    read a block at a time. Rows that lie 20 times as far out as 98% of the sample are indexed but
+    not trained on, and a warning names them.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import build_index
+    >>> X = load_digits().data
+    >>> index = build_index(X, n_bytes=16)
+    >>> distances, ids = index.search(X[0], k=3, rerank=X)
+    >>> ids.tolist(), distances.tolist()
+    ([[0, 877, 1365]], [[0.0, 120.0, 164.0]])
     """
     recipe = Recipe.of(n_bytes, metric, n_cells, draw_seed(random_state), without)
     rows, schema = check_rows(X, recipe, feature_names, n_jobs)

@@ -25,6 +25,14 @@ def load(path: Location, *, mmap: bool = False) -> Any:
 
     Nothing is unpickled. A damaged file, or one of a newer format, raises a FormatError.
     `mmap` is as in `BinaryIndex.load`; a model is small, and is always read.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import ITQ, load
+    >>> ITQ(16).fit(load_digits().data).save("model.npz")
+    >>> load("model.npz")
+    ITQ(n_bits=16)
     """
     saved = read_saved(path, mmap)
     return as_estimator(saved, name_of(path)) if isinstance(saved, SavedModel) else saved

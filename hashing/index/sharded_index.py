@@ -39,6 +39,17 @@ class ShardedIndex:
     folder : path
         From `ShardedIndex.build` or `BinaryIndex.commit`. Every worker must see it at this path.
     client : distributed.Client
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import ShardedIndex
+    >>> X = load_digits().data
+    >>> with Client(processes=False, dashboard_address="127.0.0.1:0") as client:
+    ...     with ShardedIndex.build(X, "big", client, n_shards=2, n_bytes=32) as index:
+    ...         index.search(X[:3], k=1)[1].tolist()
+    [[0], [1], [2]]
     """
 
     def __init__(self, folder: PathLike, client: "Client") -> None:

@@ -27,7 +27,12 @@ _MARKS = r"[01][0.e+]*([\s,;]+[01][0.e+]*)+"
 def read_labels(
     path: PathLike, *, key: str | None = None, encoding: str | None = None
 ) -> np.ndarray:
-    """Read one class label a row, numbers or words, shape (n,)."""
+    """Read one class label a row, numbers or words, shape (n,).
+
+    The file is IDX, .npy, .npz, HDF5, .mat, or text with one label a line. A .csv or .tsv may have
+    a header such as `label` or `id`, and `key` names any other column. A .tsv of one column always
+    has one value a line.
+    """
     with opened(path) as source:
         if source.format != "text":
             labels = _read_values(source, ArraySelector(key, _LABEL_KEYS, one_dimensional=True))
@@ -70,7 +75,7 @@ def _is_label_header(name: str) -> bool:
 
 
 def read_ids(path: PathLike, *, key: str | None = None, encoding: str | None = None) -> np.ndarray:
-    """Read one id a row as exact text, shape (n,)."""
+    """Read one id a row as exact text, shape (n,), from any file that `read_labels` takes."""
     return text_array(list(each_id(path, key, encoding)))
 
 

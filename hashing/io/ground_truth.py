@@ -113,6 +113,9 @@ def read_ground_truth(
     `base` is the number that the file gives to the first row. It defaults to 0, except that a
     .mat file without it is read only if its values prove which it is. If the file holds ids and
     not row numbers, give the id of each row of the database as `ids`.
+
+    The file may be in any format of vectors, or big-ann ground truth under any name. `key` is by
+    default "neighbors" or "groundtruth". Text takes none of the options of `read_vectors`.
     """
     if ids is None:
         return read_neighbor_lists(path, key).as_row_numbers(n_database, base)

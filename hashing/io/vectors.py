@@ -92,7 +92,53 @@ def read_table(
     header: bool | None = None,
     skip_rows: int = 0,
 ) -> Table:
-    """Read as `read_vectors` does, and also return the ids, names, metric and what was left out."""
+    """Read as `read_vectors` does, and also return the ids, names, metric and what was left out.
+
+    Notes
+    -----
+    The first 200 rows decide what each column is, in the same way in every format. These columns
+    are not features. The first of the four kinds that a table has gives its ids:
+
+    - Ids: `id`, `item_id`, `itemId`, `uuid`, `key`, `name`, `word`, `token`, `sku` and the like, a
+      named pandas index, or whole numbers under a name such as `movieid`.
+    - An index or a first column of text, or of digits with leading zeros.
+    - Distinct whole numbers above 2⁵³, in a column unlike the others.
+    - Row numbers: an unnamed first column or pandas index, `Unnamed: 0`, `index`, `idx` or `row`.
+
+    Nor are `label`, `labels`, `class`, `target`, other text, or an empty column that is not of a
+    series such as `x0`, `x1`. A feature whose name is not of the series beside it gets a warning. A
+    column unlike the features that counts up over 5 rows, or has distinct whole numbers over 20, is
+    refused until `id_column` says whether it holds ids. One that would be left out but holds bytes,
+    base64, sparse lists or numbers such as `5%` is refused until `columns` names the features. So
+    is a cell array or struct that may be the vectors, in a .mat, .npz or HDF5 file.
+
+    In text, bytes that are not UTF are read as Windows-1252, with a warning if that affects an id
+    or a label. Thousands separators are read once another cell or `decimal` proves the mark.
+    Comments start with `#`, `%` or `//`, but a full row whose id starts so is data. A row of
+    nothing but delimiters is skipped, with a warning if rows follow. A quote that opens in a whole
+    row is a letter. Blanks around an unquoted id are dropped. Without a header, an empty last
+    column is taken for a trailing delimiter.
+
+    In JSON, an object is an API's reply if it holds results beside `usage`, `billed_units`,
+    `api_version`, `status_code`, `response_type` or `texts`. Its items are put in the order of
+    their `index`. A batch job's `custom_id` gives the ids, and a reply's own `id` only if
+    `id_column` asks. pandas' index gives the ids unless it counts from 0. Its layouts "columns" and
+    "index" look alike: the columns are the side with one type each, or with names such as `x0`.
+    Failing that a warning says which was assumed, and ``key="columns"`` or ``key="index"`` decides.
+
+    In a folder, splits are told as on the Hugging Face hub, by `train`, `validation`, `test` and
+    the like in a path, or by `data/NAME-00000-of-00001`. A file that links reach twice is read
+    once. In a folder from `save_to_disk`, only the listed shards count.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from hashing.io import read_table
+    >>> _ = Path("items.csv").write_text("id,x0,x1\\n007,0.5,1.5\\n008,2.5,3.5\\n")
+    >>> table = read_table("items.csv")
+    >>> table.ids.tolist(), table.vectors.tolist()
+    (['007', '008'], [[0.5, 1.5], [2.5, 3.5]])
+    """
     text = TextOptions(delimiter, decimal, encoding, header, skip_rows)
     selector = ArraySelector(key, (default_key,) if default_key else ())
     return _read(path, ReadOptions(format, selector, columns, id_column, text))

@@ -201,6 +201,33 @@ class BinaryAutoencoder(MacModel):
         The objective, counts, validation precision and times of the start and each iteration.
     n_iter_, best_iteration_ : int
         Iterations run, and the one returned; 0 is the start.
+
+    Notes
+    -----
+    With the default schedule, 17 to 64 bits and at least 40,000 rows, the first half of the
+    iterations use 20,000 rows. A row gets at most 100 ADMM iterations, and a warning says if most
+    needed more. Validation searches at most 20,000 rows, with k scaled to match but not below 10.
+    The returned encoder gets a new decoder, fitted to its own codes and to all features. Above
+    1,024 bits, least squares takes a slight ridge.
+
+    Each entry of `history_` has these keys. Errors are shares of the variance.
+
+    - `iteration`, `mu` in `mu_units`, and the `n_rows` that it used.
+    - `objective` for a row, and the `reconstruction_error` of h(X) with its best decoder.
+    - `bits_changed` by the Z-step, and `bits_mismatched` between Z and h(X).
+    - `admm_iterations`, the mean for a row, and `admm_unconverged`, the rows at the limit.
+    - `validation_precision`, which is None without validation.
+    - `time_decoder`, `time_z_step`, `time_encoder` and `time_validation`, in seconds.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import BinaryAutoencoder
+    >>> X = load_digits().data
+    >>> model = BinaryAutoencoder(n_bits=16, random_state=0).fit(X)
+    >>> bits = model.transform(X)
+    >>> bits.shape, model.encode(X).shape, model.inverse_transform(bits).shape
+    ((1797, 16), (1797, 2), (1797, 64))
     """
 
     def __init__(

@@ -63,6 +63,26 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
         Mean ‖x − f(h(x))‖² in training, as a share of the variance.
     history_ : list of dict
         One for each training iteration.
+
+    Notes
+    -----
+    X may be a list, a data frame, an array of any real dtype or layout, a memory map, a SciPy
+    sparse matrix, a `hashing.rows.Collection` of several of those, or a dask.array. It may also be
+    a pandas or polars column of vectors, an Arrow list array, an ml_dtypes array or a torch tensor.
+    Indexes take the same. Sparse input is made dense a block at a time. Equal values give equal
+    codes in any dtype and any batch. Centring is done in float64, so offset and scale do not
+    matter. NaN and infinity are refused with their row. Training needs two rows that differ.
+
+    A fit warns of these:
+
+    - Rows lie far from all others: over 5 times as far from the median as 90% of the rows, and
+      together adding over a tenth to the variance. They are named and not trained on, but can be
+      encoded. Under 20 rows are not screened.
+    - The codes have collapsed: up to 1,000 different rows get no more codes than half the square
+      root of what they could, or most of them share one.
+    - It kept its start, since validation showed no clear gain. Linear codes of up to 64 bits on
+      under 5,000 rows do not warn.
+    - An argument is ignored, since the others leave it without effect.
     """
 
     codec_: Codec
@@ -159,7 +179,11 @@ class HashingModel(PickledByName, ClassNamePrefixFeaturesOutMixin, TransformerMi
         return self
 
     def save(self, path: Location) -> None:
-        """Write one .npz file, atomically. `hashing.load` reads it."""
+        """Write one .npz file, atomically. `hashing.load` reads it.
+
+        A `random_state` that is a generator is saved as None. A subclass is saved as the class that
+        it extends, with a warning if it has its own `encode` or `transform`.
+        """
         check_is_fitted(self)
         header, arrays = describe_model(self)
         write_archive(path, "model", {"model": header}, arrays)

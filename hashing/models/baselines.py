@@ -97,6 +97,14 @@ class ITQ(HashingModel):
     codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     history_ : list of dict
         The "iteration" and "quantization_error" after each rotation.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import ITQ
+    >>> X = load_digits().data
+    >>> ITQ(n_bits=32, random_state=0).fit(X).encode(X).shape
+    (1797, 4)
     """
 
     def __init__(

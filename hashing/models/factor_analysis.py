@@ -48,6 +48,21 @@ class BinaryFactorAnalysis(MacModel):
     ----------
     codec_, n_bits_, n_features_in_, n_samples_, reconstruction_error_ : shared
     history_, n_iter_, best_iteration_ : shared
+
+    Notes
+    -----
+    The paper's form is ``z_step="admm", max_iter=100``, and a checkpoint begun with those as
+    defaults resumes with them. For Hamming ranking, turn `early_stopping` on or use another model.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import BinaryFactorAnalysis, BinaryIndex
+    >>> X = load_digits().data
+    >>> model = BinaryFactorAnalysis(n_bits=32, random_state=0).fit(X)
+    >>> index = BinaryIndex(model, ranking="decoder", residual_weight=0.5).add(X)
+    >>> index.search(X[0], k=2, rerank=X)[1].tolist()
+    [[0, 877]]
     """
 
     def __init__(

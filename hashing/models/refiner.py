@@ -70,6 +70,33 @@ class NeighborRefiner(HashingModel):
         The step, loss, validation precision and time at each check; the first is the base.
     best_iteration_ : int
         The entry of `history_` that was returned.
+
+    Notes
+    -----
+    An *anchor* is a row whose true neighbours are found for the loss, among up to 100,000 rows of X
+    whatever `max_samples` is. The loss uses at least 50 neighbours, or 1% of a small set, since
+    fewer overfit. Hidden layers see the first max(128, 2·n_bits) principal components.
+
+    Of the `queries` given to `fit`, from 30 to 1,000 validate, and fewer get a warning. Up to
+    20,000 others are anchors: 500 make up half of each batch's anchors, and more up to three
+    quarters.
+
+    Up to 1,000 held-out rows or queries score the encoder eight times, or four with hidden layers.
+    They search 100,000 to a million rows of the collection, with the number of neighbours scaled to
+    match but not below 10. The best encoder must beat the base by 1.5 standard errors. With
+    `queries`, or over 128 bits, it must also find as many of the 10 nearest.
+
+    Codes over 128 bits often gain nothing, so the fit ends after a trial of 90 steps unless that
+    gains 2%. Setting `n_steps` skips the trial. With fewer than 8 rows nothing is refined.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import ITQ, NeighborRefiner
+    >>> X = load_digits().data
+    >>> model = NeighborRefiner(ITQ(n_bits=16), random_state=0).fit(X)
+    >>> model.score(X) > model.base_model_.score(X)
+    True
     """
 
     hidden_layer_sizes: Sequence[int] = ()  # for pickles from before there were any

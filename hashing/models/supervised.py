@@ -57,6 +57,20 @@ class SupervisedHasher(HashingModel):
         The sorted labels, or the column numbers of a matrix of them.
     history_ : list of dict
         The "step" and the mean "loss" after each tenth of the steps.
+
+    Notes
+    -----
+    Batches draw each class by the square root of its size, so that rare ones count. Rows without a
+    label shape only the principal components, the start and the decoder. One class, continuous
+    values and a wrong number of labels are errors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from hashing import SupervisedHasher
+    >>> X, y = load_digits(return_X_y=True)
+    >>> SupervisedHasher(n_bits=16, random_state=0).fit(X, y).score(X, y) > 0.85
+    True
     """
 
     def __init__(

@@ -173,6 +173,12 @@ def solve_binary_lsq(
         As in `solve_proxbqp`. "anneal" and "exact" need only `n_jobs`.
     warm_start : BinaryResult, optional
         An earlier result for the same rows.
+
+    Examples
+    --------
+    >>> from hashing.qp import solve_binary_lsq
+    >>> solve_binary_lsq([[1, 2, 4]], d=[5], v=[0, 0, 0], mu=0, method="exact").x.tolist()
+    [1, 0, 1]
     """
     mu = check_number("mu", mu, allow_zero=True)
     C, d = real_array("C", C).astype(np.float64), real_array("d", d)

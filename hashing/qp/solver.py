@@ -58,6 +58,17 @@ class ProxBQP:
 
     With rho="auto", up to D = 512, a problem that is still running after 200 iterations is
     finished by an active-set method. `solve` may be called from many threads.
+
+    Notes
+    -----
+    With rho="auto", variables are rescaled by powers of two if the diagonal of A + μI varies by
+    more than 16 times. The diagonal of a LinearOperator above D = 256 is estimated from 96
+    products. With "cholesky", ADMM then runs in float32 if `tol` is at least 3e-8 times the
+    condition number. `plain` or a ρ of your own keeps your units, so badly scaled problems tend to
+    reach `max_iter`.
+
+    "sparse" and "cg" estimate the spectrum by Lanczos iteration, and form no dense matrix above
+    D = 512. A LinearOperator is called from one thread only.
     """
 
     def __init__(
@@ -234,6 +245,21 @@ def solve_proxbqp(
     -------
     QPResult
         In float32 if A and b both are, and otherwise in float64.
+
+    Notes
+    -----
+    ADMM runs until ‖x − z‖ and the change in z are below half of `tol`, tightened by the root of
+    the condition number κ. The projected gradient p then bounds the error by ‖p‖ over the smallest
+    eigenvalue, which "sparse" and "cg" only estimate. A problem that fails this test goes on in
+    float64. A singular A + μI has no such bound, so ‖p‖ must be 1e7 times smaller than the largest
+    eigenvalue alone would ask.
+
+    Examples
+    --------
+    >>> from hashing.qp import solve_proxbqp
+    >>> result = solve_proxbqp([[1, -2], [-2, 5]], b=[-6, 4], v=[0, 0], mu=1)
+    >>> result.z.round(3).tolist(), bool(result.converged)
+    ([0.0, 0.667], True)
     """
     solver = ProxBQP(A, mu, rho, linear_solver, plain=plain, preconditioner=preconditioner)
     return solver.solve(b, v, lower, upper, tol, max_iter, warm_start, n_jobs=n_jobs)

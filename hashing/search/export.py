@@ -24,6 +24,15 @@ def export_codes(codes: Any, target: str, n_bits: int | None = None) -> np.ndarr
     "pgvector" is one string of `n_bits` 0s and 1s for each row, the text form of a ``bit(n)``
     column. Without `n_bits` it is padded to whole bytes: 13 bits become 16, which PostgreSQL
     rejects for ``bit(13)``.
+
+    Examples
+    --------
+    >>> from hashing.search import export_codes, pack_bits
+    >>> codes = pack_bits([[1, 1, 0, 0, 0, 0, 0, 0]])
+    >>> codes.tolist(), export_codes(codes, "faiss").tolist()
+    ([[192]], [[3]])
+    >>> print(*export_codes(codes, "pgvector", n_bits=4))
+    1100
     """
     codes = check_codes("codes", codes)
     check_choice("target", target, TARGETS)

@@ -212,3 +212,14 @@ def test_evaluate_uses_an_indexs_ranking_unless_told_otherwise(model, digits):
         report = json.loads(run(f"evaluate index.npz --queries queries.npy --json {flags}").stdout)
         assert report["ranking"] == ranking
         assert report["precision"] == evaluate(model, base, Q, ranking=ranking).precision
+
+
+def test_the_report_tells_its_recalls_apart(model, digits):
+    command = "evaluate model.npz --base base.npy --queries queries.npy -k 10"
+    X, Q = digits
+    report, scores = evaluate(model, X, Q, k=10), json.loads(run(f"{command} --json").stdout)
+    assert scores["nearest_in_first"] == scores["recall_at"]
+    assert report.nearest_in_first[10] == report.recall_at[10] == scores["recall_at"]["10"]
+    assert "nearest_in_first={1: " in repr(report) and "recall_at" not in repr(report)
+    assert "share of a query's 10 true neighbours among its first 10" in run(command).stdout
+    assert "recall@10 (of the 3 true neighbours)" in run(f"{command} --neighbors 3").stdout

@@ -166,13 +166,14 @@ class HashingVectorStore(VectorStore):
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[Document]:
+        """`similarity_search` for a query that is embedded already."""
         found = self.similarity_search_with_score_by_vector(embedding, k, **options)
         return [document for document, _ in found]
 
     def similarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
-        """The same with their distances, as `BinaryIndex.search` gives them. Lower is nearer."""
+        """Documents with their distances, as `BinaryIndex.search` gives them. Lower is nearer."""
         embedding = self.embedding.embed_query(query)
         return self.similarity_search_with_score_by_vector(embedding, k, **options)
 

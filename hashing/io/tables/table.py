@@ -16,20 +16,29 @@ IdColumn = str | int | Literal[False] | None
 
 @dataclass(frozen=True)
 class Table:
-    """The content of a vector file."""
+    """The content of a vector file.
+
+    Attributes
+    ----------
+    vectors : ndarray of shape (n, d)
+    ids : ndarray of shape (n,), or None
+        The text of the id or word column.
+    left_out : tuple of str
+        The columns not taken as features. Empty if the caller chose the columns.
+    metric : str or None
+        If the file names one: "euclidean", "cosine" or "dot", else the file's own word for it.
+    names : tuple of str, or None
+        The header of each feature, if all have one of their own.
+    files : tuple of Path
+        The files that were read, in order.
+    """
 
     vectors: np.ndarray
-    """Shape (n, d)."""
     ids: np.ndarray | None = None
-    """The text of the id or word column, shape (n,)."""
     left_out: tuple[str, ...] = ()
-    """The columns not taken as features. Empty if the caller chose the columns."""
     metric: str | None = None
-    """If the file names one: "euclidean", "cosine" or "dot", else the file's own word for it."""
     names: tuple[str, ...] | None = None
-    """The header of each feature, if all have one of their own."""
     files: tuple[Path, ...] = ()
-    """The files that were read, in order."""
 
 
 def positions(columns: Columns, width: int, names: Sequence[str] | None = None) -> list[int]:

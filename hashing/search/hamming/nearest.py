@@ -34,6 +34,15 @@ def hamming_search(
     -------
     distances : (m, min(k, n)) int32.
     ids : (m, min(k, n)) int64 row numbers. There is no padding.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hashing import hamming_search
+    >>> codes = np.array([[0b0000], [0b0111], [0b0001]], np.uint8)
+    >>> distances, ids = hamming_search(codes, codes[:1], k=2)
+    >>> distances.tolist(), ids.tolist()
+    ([[0, 1]], [[0, 2]])
     """
     k = check_integer("k", k, 1)
     if is_dask(database_codes):

@@ -45,6 +45,16 @@ def hamming_pairs(
     -------
     first, second : int64 row numbers, with first < second, sorted by first and then by second.
     distances : int32.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hashing import hamming_groups, hamming_pairs
+    >>> codes = np.array([[0b0000], [0b0111], [0b0001]], np.uint8)
+    >>> [each.tolist() for each in hamming_pairs(codes, radius=1)]
+    [[0], [2], [1]]
+    >>> hamming_groups(codes, radius=1).tolist()
+    [0, 1, 0]
     """
     distinct, max_pairs = _Distinct(codes, radius), check_integer("max_pairs", max_pairs, 0)
     sizes, found, lock, total = np.bincount(distinct.of_row), [], Lock(), 0

@@ -1,4 +1,9 @@
-"""Trial searches of a sample, which fit the weights of a score and the length of a shortlist."""
+"""Trial searches of a sample, which fit the weights of a score and the length of a shortlist.
+
+With c a row's centre, s its length, σ its stretch and h its decoded signs, ‖q − x‖² is estimated as
+a·‖q − c‖² − 2b·σ·(q − c)·h + w·s², where a, b and w are near 1. Under "dot" the estimate is
+−(q·c + σ·q·h), and σ = s / (u·h) for the unit residual u, which makes it unbiased.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Fitting a layered decoder to unit residuals: a basis, then each layer to what is left."""
+"""Fitting a layered decoder to unit residuals: a basis, then each layer to what is left.
+
+Each layer's bits are shared among the coordinates by reverse water-filling. Errors are weighted by
+the root of a coordinate's variance, since queries vary most there too. Axes that get no bits are
+dropped.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

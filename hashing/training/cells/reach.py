@@ -1,4 +1,9 @@
-"""How far each cell's rows reach towards a query, by which it chooses the cells to probe."""
+"""How far each cell's rows reach towards a query, by which it chooses the cells to probe.
+
+Under "dot" cells are probed by gain·q·c + reach·‖q‖, fitted to predict each one's best row, so that
+cells of long rows come early. Under a distance, a long code probes the nearest centre and then goes
+by ‖q − c‖² and a share of the squared radius.
+"""
 
 import numpy as np
 
