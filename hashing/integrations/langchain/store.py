@@ -225,7 +225,7 @@ class HashingVectorStore(VectorStore):
             raise TypeError(
                 f"a search takes filter, n_probe and score_threshold, not {', '.join(unknown)}"
             )
-        allowed = None if filter is None else matching(documents, filter)
+        allowed = None if filter in (None, {}) else matching(documents, filter)
         if check_integer("k", k, 0) == 0:
             return np.empty(0), np.empty(0, np.int64)
         query = np.asarray(embedding)
