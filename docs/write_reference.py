@@ -28,7 +28,7 @@ _INTRODUCTION = """# API reference
 `make reference` writes this page from the docstrings, and the tests run its examples. Shapes are
 for n rows, m queries and d dimensions. [The guide](guide.md#terms) explains the terms. Every model
 has the methods of [`HashingModel`](#hashingmodel). The `hamming_` functions and `read_vectors` can
-also be imported from `hashing`."""
+also be imported from `hashing`. `OMP_NUM_THREADS` limits the cores that `n_jobs=None` uses."""
 _PLUMBING = {"check_parameters", "train", "restore", "segment", "coder_", "among", "renumbered"}
 _HEADING = re.compile(r"^(\w+)\n-{3,}\n", re.MULTILINE)
 _ENTRY = re.compile(r"^(\S.*)\n?((?: .*\n?)*)", re.MULTILINE)

@@ -56,11 +56,11 @@ class ProxBQP:
         For "cg", close to a multiple of (A + ρI)⁻¹. The default is the inverse diagonal, or none
         if A is a LinearOperator.
 
+    Notes
+    -----
     With rho="auto", up to D = 512, a problem that is still running after 200 iterations is
     finished by an active-set method. `solve` may be called from many threads.
 
-    Notes
-    -----
     With rho="auto", variables are rescaled by powers of two if the diagonal of A + μI varies by
     more than 16 times. The diagonal of a LinearOperator above D = 256 is estimated from 96
     products. With "cholesky", ADMM then runs in float32 if `tol` is at least 3e-8 times the

@@ -214,6 +214,9 @@ REFUSALS = {
     "where": lambda s: s.delete(where={"k": 1}),
     "not expr": lambda s: s.similarity_search("q", expr="k > 1"),
     r"not '\$like'": lambda s: s.similarity_search("q", filter={"k": {"$like": "a"}}),
+    r"not '\$not_in'": lambda s: s.delete(filter={"$not": {"k": {"$not_in": ["a"]}}}),
+    "the filter is empty": lambda s: s.delete(filter={}),
+    "at least one filter": lambda s: s.delete(filter={"$and": []}),
     r"not '\$nor'": lambda s: s.similarity_search("q", filter={"$nor": [{"k": 1}]}),
     r"\$in takes a list": lambda s: s.similarity_search("q", filter={"k": {"$in": "ab"}}),
     r"\$gt compares": lambda s: s.similarity_search("q", filter={"k": {"$gt": None}}),
@@ -286,6 +289,13 @@ def test_a_folder_must_suit_the_arguments(store, tmp_path):
     build_index(np.eye(4)).commit(tmp_path / "plain")
     with pytest.raises(FormatError, match="plain index"):
         HashingVectorStore(FAKE, tmp_path / "plain")
+
+
+def test_an_empty_store_remembers_its_arguments(tmp_path):
+    first = HashingVectorStore(FAKE, tmp_path, n_bytes=5, metric="dot")
+    HashingVectorStore(FAKE, tmp_path).add_texts(["one"])
+    saved = BinaryIndex.load(tmp_path / "index")
+    assert (saved.n_bytes, saved.metric, len(first)) == (5, "dot", 1)
 
 
 def after_step(count, act, patch):

@@ -26,12 +26,11 @@ _NO_VECTORS = np.empty((0, 0))
 
 
 class Corpus:
-    """None leaves `n_bytes` or `metric` to the saved index, or else to the defaults."""
+    """None leaves `n_bytes` or `metric` to the folder, or else to the defaults."""
 
     def __init__(self, folder: PathLike | None, n_bytes: int | None, metric: str | None) -> None:
-        self._n_bytes, self._metric = n_bytes, metric
         self._lock, self._thread = Lock(), threading.local()
-        self.index = self._empty_index(n_bytes)
+        self.index = BinaryIndex.empty(n_bytes, "cosine" if metric is None else metric)
         self._stamp: int | None = None  # the database's, if the index is known to agree with it
         self._has_strays = False  # whether the saved index has vectors of no document
         root = None if folder is None else Folder(folder).path.expanduser().absolute()
@@ -42,13 +41,13 @@ class Corpus:
         if not self._database.is_set_up():
             self._set_up()
         with self.reading():
-            pass
+            held = {"n_bytes": self.index.n_bytes or None, "metric": self.index.metric}
+        for name, given in (("n_bytes", n_bytes), ("metric", metric)):
+            if given not in (None, held[name]):
+                raise ValueError(f"the store in {root} has {name}={held[name]!r}, not {given!r}")
         if self._has_strays:
             with suppress(OSError):  # the folder may be read-only
                 self.change(lambda _: np.empty(0, np.int64))
-
-    def _empty_index(self, n_bytes: int | None) -> BinaryIndex:
-        return BinaryIndex.empty(n_bytes, "cosine" if self._metric is None else self._metric)
 
     def _saved_index(self) -> Path | None:
         folder = self._folder
@@ -74,7 +73,7 @@ class Corpus:
                 return
             if saved := self._saved_index():
                 raise FormatError(f"{self._database.path} is missing or empty, but {saved} is not")
-            self._database.set_up()
+            self._database.set_up(self.index.n_bytes or None, self.index.metric)
 
     @contextmanager
     def reading(self) -> Iterator[Documents]:
@@ -89,7 +88,9 @@ class Corpus:
         self._stamp = None
         if self._folder:
             saved = self._saved_index()
-            self.index = self._checked(saved) if saved else self._empty_index(self._n_bytes)
+            self.index = (
+                BinaryIndex.load(saved) if saved else BinaryIndex.empty(*documents.settings)
+            )
         keys = documents.keys()
         indexed = keys[:0] if self.index.ids is None else self.index.ids
         if n_lacking := len(np.setdiff1d(keys, indexed)):
@@ -100,13 +101,6 @@ class Corpus:
         strays = np.setdiff1d(indexed, keys)
         self.index.remove(strays)
         self._stamp, self._has_strays = stamp, len(strays) > 0
-
-    def _checked(self, path: Path) -> BinaryIndex:
-        index = BinaryIndex.load(path)
-        for name, given in (("n_bytes", self._n_bytes), ("metric", self._metric)):
-            if given not in (None, held := getattr(index, name)):
-                raise ValueError(f"the store in {path.parent} has {name}={held!r}, not {given!r}")
-        return index
 
     def change(
         self,
@@ -135,9 +129,9 @@ class Corpus:
             self._stamp, self._has_strays = stamp, False
 
     def _add(self, vectors: np.ndarray, keys: np.ndarray) -> None:
-        if self.index.n_added == 0 and self._n_bytes is None:
-            n_bytes = vectors.shape[1] * _BITS_A_DIMENSION // 8
-            self.index = self._empty_index(min(max(FEWEST_BYTES, n_bytes), MOST_BYTES))
+        if self.index.n_bytes == 0:  # the default depends on the width
+            n_bytes = min(max(FEWEST_BYTES, vectors.shape[1] * _BITS_A_DIMENSION // 8), MOST_BYTES)
+            self.index = BinaryIndex.empty(n_bytes, self.index.metric)
         self.index.add(vectors, keys)
         self._commit()
 

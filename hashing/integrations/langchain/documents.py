@@ -20,7 +20,7 @@ _PATIENCE = 600  # seconds to wait for other processes
 _SCHEMA = (
     "create table documents (key integer primary key, id text unique not null, text, metadata)",
     "create table fields (name, value, key, primary key (name, value, key)) without rowid",
-    "create table state as select 0 as stamp",
+    "create table state (stamp, n_bytes, metric)",
     f"pragma application_id = {_APPLICATION}",
     f"pragma user_version = {_FORMAT}",
 )
@@ -57,6 +57,12 @@ class Documents(NamedTuple):
     def stamp(self) -> int:
         """Each change sets a new one."""
         return int(self.connection.execute("select stamp from state").fetchone()[0])
+
+    @property
+    def settings(self) -> tuple[int | None, str]:
+        """The `n_bytes` and `metric` that the store was made with."""
+        n_bytes, metric = self.connection.execute("select n_bytes, metric from state").fetchone()
+        return n_bytes, metric
 
     def keys(self) -> np.ndarray:
         return _as_keys(self.connection.execute("select key from documents"))
@@ -112,10 +118,11 @@ class Database:
             raise FormatError(f"{self.path} is from a later release; upgrade hashing to open it")
         return has_tables
 
-    def set_up(self) -> None:
+    def set_up(self, n_bytes: int | None, metric: str) -> None:
         with self.transaction(writes=True, creates=True) as (connection,):
             for statement in _SCHEMA:
                 connection.execute(statement)
+            connection.execute("insert into state values (0, ?, ?)", (n_bytes, metric))
 
     @contextmanager
     def transaction(self, writes: bool = False, creates: bool = False) -> Iterator[Documents]:

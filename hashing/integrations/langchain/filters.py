@@ -37,7 +37,7 @@ def _any_of(matches: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _is_operator(name: object) -> bool:
-    return isinstance(name, str) and name.startswith("$") and name[1:].isalpha()
+    return isinstance(name, str) and name.startswith("$") and name[1:].isidentifier()
 
 
 def _of_entry(documents: Documents, name: object, condition: object) -> np.ndarray:
@@ -50,6 +50,8 @@ def _of_entry(documents: Documents, name: object, condition: object) -> np.ndarr
     if name in ("$and", "$or") or (has_filters and _is_operator(name)):
         check_choice("an operator that joins filters", name, ("$and", "$or"))
         matches = [matching(documents, each) for each in _listed(name, condition)]
+        if name == "$and" and not matches:
+            raise ValueError("$and needs at least one filter")
         return _all_of(documents, matches) if name == "$and" else _any_of(matches)
     if isinstance(condition, Mapping) and any(map(_is_operator, condition)):
         return _all_of(documents, [_of_test(documents, name, *test) for test in condition.items()])

@@ -35,7 +35,8 @@ class HashingVectorStore(VectorStore):
     """A LangChain vector store that keeps codes in place of vectors, and its texts in SQLite.
 
     Each change is all or nothing, and on disk when it returns. Threads and processes may share a
-    folder, and see each other's changes. Every search takes a `filter` and an `n_probe`.
+    folder, and see each other's changes. Every search takes a `filter`, an `n_probe`, and a
+    `score_threshold`, which is the least relevance and not a distance.
 
     Parameters
     ----------
@@ -144,6 +145,10 @@ class HashingVectorStore(VectorStore):
 
         Unknown ids are passed over. With neither argument it deletes all, as LangChain specifies.
         """
+        if ids is None and filter == {}:
+            raise ValueError(
+                "the filter is empty; to delete all documents, call delete() with none"
+            )
         wanted = None if ids is None else _as_ids(ids)
 
         def outdated(documents: Documents) -> np.ndarray:
