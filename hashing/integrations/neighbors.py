@@ -12,7 +12,7 @@ from hashing.index.growth.recipe import MOST_DIMENSIONS
 from hashing.rows import as_collection, as_metric
 from hashing.runtime.spans import spans
 from hashing.runtime.threads import thread_count
-from hashing.search.exact.nearest import nearest_with_ties
+from hashing.search.exact.nearest import nearest_k
 from hashing.search.topk import Neighbors, stack
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_matrix | sparse.csr_array
@@ -52,13 +52,8 @@ def exact_search(
         distances, found = search.fit(rows.astype(float)).kneighbors(queries.astype(float), k)
         return np.square(distances) if metric == "euclidean" else distances, found
     base, asked = as_collection(rows), as_collection(queries)
-
-    def search_part(part: slice) -> Neighbors:
-        arguments = base, asked.window(part), k, as_metric(metric), n_jobs
-        found = nearest_with_ties(*arguments, keeps_ties=False)
-        return np.array([f.distances[:k] for f in found]), np.array([f.ids[:k] for f in found])
-
-    return stack(list(map(search_part, spans(len(asked), _QUERIES))))
+    parts = map(asked.window, spans(len(asked), _QUERIES))
+    return stack([nearest_k(base, part, k, as_metric(metric), n_jobs) for part in parts])
 
 
 def tuned_index(

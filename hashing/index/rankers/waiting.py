@@ -11,7 +11,7 @@ from hashing.index.rankers.ranker import Ranker, Wish
 from hashing.io.storage.archive import Arrays, expect
 from hashing.rows import Collection, Schema, Standardiser
 from hashing.runtime.progress import Progress
-from hashing.search.exact.nearest import nearest_with_ties
+from hashing.search.exact.nearest import nearest_k
 from hashing.search.exact.rerank import rerank
 from hashing.search.topk import Neighbors, merge, new_heaps
 
@@ -94,9 +94,10 @@ class ExactRanker(Ranker[FloatRows]):
         if len(queries) <= _FEW_QUERIES or len(queries) * len(rows) <= _FEW_PAIRS:
             every = np.tile(rows, (len(queries), 1))
             return rerank(base, queries, every, k, metric, 1.0, wish.n_jobs)
-        arguments = base.subset(rows), Collection([queries]), k, metric, wish.n_jobs
-        found = nearest_with_ties(*arguments, keeps_ties=False)
-        return np.array([f.distances[:k] for f in found]), rows[[f.ids[:k] for f in found]]
+        distances, places = nearest_k(
+            base.subset(rows), Collection([queries]), k, metric, wish.n_jobs
+        )
+        return distances, rows[places]
 
     def scorer(self, stored: FloatRows) -> Callable[[np.ndarray], np.ndarray]:
         every = np.arange(len(stored))

@@ -36,6 +36,10 @@ def _any_of(matches: Iterable[np.ndarray]) -> np.ndarray:
     return np.unique(np.concatenate([np.empty(0, np.int64), *matches]))
 
 
+def _all_but(documents: Documents, keys: np.ndarray) -> np.ndarray:
+    return np.setdiff1d(documents.keys(), keys)
+
+
 def _is_operator(name: object) -> bool:
     return isinstance(name, str) and name.startswith("$") and name[1:].isidentifier()
 
@@ -44,9 +48,9 @@ def _of_entry(documents: Documents, name: object, condition: object) -> np.ndarr
     if not isinstance(name, str):
         raise TypeError(f"a filter's keys must be text, and {name!r} is not")
     if name == "$not":
-        return np.setdiff1d(documents.keys(), matching(documents, condition))
-    is_list = isinstance(condition, _LISTS)
-    has_filters = is_list and any(isinstance(each, Mapping) for each in _listed(name, condition))
+        return _all_but(documents, matching(documents, condition))
+    values = list(condition) if isinstance(condition, _LISTS) else None
+    has_filters = any(isinstance(each, Mapping) for each in values or ())
     if name in ("$and", "$or") or (has_filters and _is_operator(name)):
         check_choice("an operator that joins filters", name, ("$and", "$or"))
         matches = [matching(documents, each) for each in _listed(name, condition)]
@@ -55,8 +59,7 @@ def _of_entry(documents: Documents, name: object, condition: object) -> np.ndarr
         return _all_of(documents, matches) if name == "$and" else _any_of(matches)
     if isinstance(condition, Mapping) and any(map(_is_operator, condition)):
         return _all_of(documents, [_of_test(documents, name, *test) for test in condition.items()])
-    if is_list:  # some stores read this as any of the values, and others as the list itself
-        values = _listed(name, condition)
+    if values is not None:  # some stores read a list as any of its values, and others as itself
         return _of_test(documents, name, "$in", [values, *values])
     return _of_test(documents, name, "$eq", condition)
 
@@ -70,16 +73,14 @@ def _listed(name: str, values: object) -> list[object]:
 def _of_test(documents: Documents, name: str, operator: str, value: object) -> np.ndarray:
     check_choice(f"an operator for {name!r}", operator, _OPERATORS)
     if operator in _OPPOSITES:
-        return np.setdiff1d(
-            documents.keys(), _of_test(documents, name, _OPPOSITES[operator], value)
-        )
+        return _all_but(documents, _of_test(documents, name, _OPPOSITES[operator], value))
     if operator == "$in":
         return _any_of(_of_test(documents, name, "$eq", each) for each in _listed("$in", value))
     if operator == "$exists":
         if not isinstance(value, bool):
             raise TypeError(f"$exists takes True or False, not {value!r:.60}")
         having = documents.keys_having(name)
-        return having if value else np.setdiff1d(documents.keys(), having)
+        return having if value else _all_but(documents, having)
     operand = comparable(as_json(value, f"the filter's value for {name!r}"))
     if operator != "$eq" and isinstance(operand, bytes):
         raise TypeError(f"{operator} compares numbers of up to 64 bits, or text, not {value!r:.60}")

@@ -16,7 +16,7 @@ from hashing.runtime.jit import frozen, kernel
 from hashing.runtime.progress import Progress, silent
 from hashing.runtime.spans import ceil_div, spans
 from hashing.runtime.threads import serial_blas, thread_count, thread_map
-from hashing.search.topk import new_heaps, replace_worst
+from hashing.search.topk import Neighbors, new_heaps, replace_worst
 
 _QUERY_BLOCK = 256
 _BLOCKS_PER_REPORT = 8
@@ -212,3 +212,11 @@ def nearest_with_ties(
         Nearest(own[:, 1].astype(np.int64), own[:, 2], metric.distances(own[:, 2], scaling.unit))
         for own in np.split(hits, np.searchsorted(hits[:, 0], np.arange(1, len(vectors))))
     ]
+
+
+def nearest_k(
+    base: Rows, queries: Collection, k: int, metric: Metric, n_jobs: int | None
+) -> Neighbors:
+    """(m, k) distances and row numbers, where ties go to the earlier row."""
+    found = nearest_with_ties(base, queries, k, metric, n_jobs, keeps_ties=False)
+    return np.array([f.distances[:k] for f in found]), np.array([f.ids[:k] for f in found])

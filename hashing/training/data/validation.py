@@ -9,7 +9,7 @@ from hashing.rows import Collection, Metric, Rows
 from hashing.rows.chunked import blank_rows, take_rows
 from hashing.runtime.spans import spans
 from hashing.search.exact.euclidean import nearest_rows
-from hashing.search.exact.nearest import nearest_with_ties
+from hashing.search.exact.nearest import nearest_k
 from hashing.search.hamming.precision import hamming_precisions
 from hashing.training.data.features import Features
 from hashing.training.data.sampling import sample_rows
@@ -96,7 +96,7 @@ def precision_among(given: Rows, codec: Codec, n_jobs: int | None) -> float:
         raise ValueError("too few rows: a score needs at least 2 that are not zero")
     own = sample_rows(len(rows), _SCORE_QUERIES, rng)
     k = neighbors_in_sample(_SCORE_NEIGHBORS, len(rows), len(given))
-    nearest = nearest_with_ties(rows, rows.subset(own), k + 1, codec.metric, n_jobs)
-    truth = [found.ids[found.ids != row][:k] for found, row in zip(nearest, own, strict=True)]
+    _, nearest = nearest_k(rows, rows.subset(own), k + 1, codec.metric, n_jobs)
+    truth = [found[found != row][:k] for found, row in zip(nearest, own, strict=True)]
     codes = codec.encode(rows, n_jobs)
     return float(hamming_precisions(codes, codes[own], np.array(truth), own, n_jobs).mean())
