@@ -14,6 +14,7 @@ from typing import Any
 from hashing.cli.inputs import VectorFiles
 from hashing.cli.options import Running
 from hashing.cli.output import tell
+from hashing.runtime.dask_workers import cluster_threads, keeping_cluster, worker_threads
 from hashing.runtime.imports import require
 from hashing.runtime.threads import ceil_div, even_spans, thread_count
 
@@ -51,9 +52,10 @@ def connected(running: Running) -> Iterator[Any]:
             )
             target = stack.enter_context(cluster)
         client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS))
-        if not client.nthreads():  # `rows_for` needs a worker, since it divides rows among threads
+        stack.enter_context(keeping_cluster(client))  # a command also computes and writes itself
+        if not client.nthreads():
             tell(f"Waiting for a worker to join {running.scheduler}")
-            client.wait_for_workers(1)
+            worker_threads(client)
         yield client
 
 
@@ -71,7 +73,7 @@ def rows_for(client: Any, vectors: VectorFiles) -> Any:
 
     from hashing.index.distributed import RemoteFile
 
-    n_threads = sum(client.nthreads().values())
+    n_threads = cluster_threads(client)
     chunks = []
     for file, part in zip(map(RemoteFile, vectors.files), vectors.rows.parts, strict=True):
         # Give every thread about the same number of chunks, so that all finish together.

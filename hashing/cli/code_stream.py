@@ -35,6 +35,7 @@ from hashing.io.writing import (
     write_parquet,
 )
 from hashing.rows import Collection
+from hashing.runtime.dask_workers import cluster_threads
 from hashing.runtime.imports import require
 from hashing.runtime.progress import Progress
 from hashing.runtime.threads import spans
@@ -104,7 +105,7 @@ class CodeStream:
         # codes are a Dask array too, so nothing is encoded until `compute`.
         lazy_codes = self.codec.encode(rows_for(client, vectors), self.n_jobs)
         # Two chunks for each thread keep the workers busy, and bound the codes that are held here.
-        chunks_per_group = 2 * sum(client.nthreads().values())
+        chunks_per_group = 2 * cluster_threads(client)
         for group in spans(lazy_codes.numblocks[0], chunks_per_group):
             codes = lazy_codes.blocks[group].compute()
             yield self._counted(
@@ -261,7 +262,7 @@ def decoded_blocks(
 
     vectors = codec.decode_packed(dask.array.from_array(codes.parts[0], (block_rows, -1)), n_jobs)
     # Two chunks for each thread keep the workers busy, and bound the vectors that are held here.
-    for span in spans(len(codes), 2 * sum(client.nthreads().values()) * block_rows):
+    for span in spans(len(codes), 2 * cluster_threads(client) * block_rows):
         yield vectors[span].compute()
 
 

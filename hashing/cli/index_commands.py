@@ -10,9 +10,10 @@ An index is saved as one file or as a folder. One that adapts keeps new rows as 
 A *cell* is an inverted list, and a *segment* is an immutable batch of coded rows. A row's *number*
 is its count among all rows ever added, of which there are `n_added`; `len` leaves out removed ones.
 
-A command's parameters are its flags, and its docstring is its `--help` text. `reading` and
-`running` are groups of flags from `hashing.cli.options`: how to parse files, and where to compute.
-Heavy imports are inside the commands, to keep `--help` quick.
+A command's parameters are its flags, and its docstring is its `--help` text. `building`,
+`reading` and `running` are groups of flags from `hashing.cli.options`: what index to make, how to
+parse files, and where to compute. Heavy imports are inside the commands, to keep `--help`
+quick.
 
 `connected(running)` yields a Dask client, or None for a local run, and `rows_for` returns the
 vectors as a Dask array or a local matrix to match. `editing_index` locks and loads an index, and
@@ -20,6 +21,7 @@ saves it when the block ends without an error. `note_ignored(flag, is_given, nee
 a note if a flag was given but will have no effect.
 """
 
+import errno
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -28,16 +30,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import hashing
 from hashing.cli.options import (
+    Building,
     IdsPath,
     IndexOutput,
     IndexPath,
-    MetricOption,
+    Metric,
     ModelPath,
     QueryKey,
     Ranking,
@@ -53,6 +56,7 @@ from hashing.cli.options import (
 from hashing.cli.output import (
     IndexTarget,
     bars,
+    creating_index,
     editing_index,
     folder_lock,
     note,
@@ -60,8 +64,12 @@ from hashing.cli.output import (
     results_target,
     tell,
 )
+from hashing.cli.settings import differences, requested_settings, settings_of
 from hashing.runtime.progress import Progress
 from hashing.runtime.threads import spans
+
+if TYPE_CHECKING:
+    from hashing.cli.inputs import VectorFiles
 
 # Queries that `search` answers and writes at a time. A round figure: enough to share among threads,
 # while results start to appear early and take little memory.
@@ -74,35 +82,32 @@ _CHECKED_QUERIES = 4
 _MAX_VERIFIED_BYTES = 2**26
 
 
+def _build_options(
+    building: Building, vectors: "VectorFiles", reading: Reading, running: Running
+) -> dict[str, Any]:
+    """Return the keyword arguments of `build_index` that the flags ask for, except the ids."""
+    from hashing.cli.inputs import open_queries
+
+    return {
+        "n_bytes": building.n_bytes,
+        "metric": vectors.metric_or(building.metric),
+        "n_cells": building.cells,
+        "random_state": building.seed,
+        "feature_names": vectors.rows.feature_names,
+        "n_jobs": running.jobs,
+        "adapt": building.adapt,
+        "spill": building.spill,
+        "recall": building.recall,
+        "queries": open_queries(building.queries, building.query_key, reading, vectors.schema),
+    }
+
+
 def build(
     paths: VectorPaths,
     *,
     output: IndexOutput,
-    n_bytes: Annotated[
-        int | None,
-        typer.Option(
-            "--bytes", min=2, max=2048, help="Bytes a row; one bit a dimension by default."
-        ),
-    ] = None,
-    metric: MetricOption = None,
-    cells: Annotated[
-        int | None, typer.Option(min=1, help="By default about the square root of the rows.")
-    ] = None,
+    building: Building,
     ids: IdsPath = None,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same index.")] = 0,
-    adapt: Annotated[bool, typer.Option(help="Let rows that come later train new codecs.")] = True,
-    spill: Annotated[
-        bool,
-        typer.Option("--spill", help="List each row in two of more cells, for quicker --probe."),
-    ] = False,
-    recall: Annotated[
-        float | None,
-        typer.Option(
-            help="The recall@10 to deliver, such as 0.95. It chooses --bytes and --probe."
-        ),
-    ] = None,
-    queries: TrialQueries = None,
-    query_key: QueryKey = None,
     shards: Annotated[
         int | None, typer.Option(min=1, help="Have Dask's workers write so many, to a folder.")
     ] = None,
@@ -112,31 +117,20 @@ def build(
     """Build an index straight from vectors, for the best neighbours per byte."""
     from hashing import ShardedIndex, build_index
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_queries, open_vectors
+    from hashing.cli.inputs import open_vectors
 
     if shards and not running.on_cluster:
         raise ValueError("--shards needs a cluster: give --workers or --scheduler")
     if shards and output.endswith(".npz"):
         raise ValueError(f"--shards writes a folder, so the output cannot be the file {output}")
-    if queries and recall is None:
-        raise ValueError("--queries needs --recall")
-    target = IndexTarget.checked(output, [*paths, ids, *(queries or ())], is_folder=bool(shards))
+    building.check()
+    inputs = [*paths, ids, *(building.queries or ())]
+    target = IndexTarget.checked(output, inputs, is_folder=bool(shards))
     vectors = open_vectors(paths, reading)
     began = perf_counter()
-    options: dict[str, Any] = {
-        "n_bytes": n_bytes,
-        "metric": vectors.metric_or(metric),
-        # The file of --ids, or else the vectors' own ids. With shards that file is streamed.
-        "ids": vectors.lazy_ids_or(ids) if shards else vectors.ids_or(ids),
-        "n_cells": cells,
-        "random_state": seed,
-        "feature_names": vectors.rows.feature_names,
-        "n_jobs": running.jobs,
-        "adapt": adapt,
-        "spill": spill,
-        "recall": recall,
-        "queries": open_queries(queries, query_key, reading, vectors.schema),
-    }
+    options = _build_options(building, vectors, reading, running)
+    # The file of --ids, or else the vectors' own ids. With shards that file is streamed.
+    options["ids"] = vectors.lazy_ids_or(ids) if shards else vectors.ids_or(ids)
     with connected(running) as client, bars() as progress:
         rows = rows_for(client, vectors)
         if shards:
@@ -146,6 +140,7 @@ def build(
                     rows, output, client, shards, progress=progress, **options
                 ).close()
                 built = hashing.BinaryIndex.load(output, mmap=True)
+            target.note_changed_settings(built)
         else:
             built = build_index(rows, progress=progress, **options)
             target.write(built)
@@ -237,8 +232,79 @@ def _trained_codecs(index: "hashing.BinaryIndex") -> set[object]:
     }
 
 
+def _add_rows(
+    index: "hashing.BinaryIndex",
+    vectors: "VectorFiles | None",
+    upsert: bool,
+    flush: bool,
+    running: Running,
+) -> None:
+    """Add or upsert any vectors with their ids, and then flush the index if that is asked for."""
+    from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import as_ids_of
+
+    index.n_jobs = running.jobs
+    codecs_before = _trained_codecs(index)
+    if vectors is not None:
+        ids = vectors.ids
+        if ids is not None and index.id_kind == "integer":
+            ids = as_ids_of(index, ids)  # a file's ids are always read as text
+        with connected(running) as client, bars() as progress:
+            if upsert and ids is not None:
+                index.upsert(rows_for(client, vectors), ids, progress=progress)
+            else:
+                index.add(rows_for(client, vectors), ids, progress=progress)
+    if flush:
+        with bars() as progress:
+            index.flush(progress=progress)
+    if _trained_codecs(index) - codecs_before:
+        purpose = " for the new kind of rows" if codecs_before else ""
+        tell(f"Trained a codec{purpose}; the index has {index.n_generations}")
+
+
+def _new_index(
+    vectors: "VectorFiles | None", building: Building, reading: Reading, running: Running
+) -> "hashing.BinaryIndex":
+    """Return the index that `add --create` starts with these vectors, if there are any.
+
+    It starts empty, and trains once it has enough rows. Only an index that may not train later, or
+    that is tuned on queries, is built from the first rows, however few they are.
+    """
+    from hashing.cli.cluster import connected, rows_for
+
+    if building.queries or not building.adapt:
+        if vectors is None:
+            raise ValueError("--queries and --no-adapt need vectors to train on")
+        options = _build_options(building, vectors, reading, running)
+        with connected(running) as client, bars() as progress:
+            rows = rows_for(client, vectors)
+            return hashing.build_index(rows, ids=vectors.ids, progress=progress, **options)
+    if vectors is None:
+        metric = (building.metric or Metric.euclidean).value
+    else:
+        metric = vectors.metric_or(building.metric)
+    index = hashing.BinaryIndex.empty(
+        building.n_bytes,
+        metric,
+        building.cells,
+        building.seed,
+        spill=building.spill,
+        recall=building.recall,
+    )
+    _add_rows(index, vectors, upsert=False, flush=False, running=running)
+    return index
+
+
+def _size_of(index: "hashing.BinaryIndex") -> str:
+    """Describe how many rows an index has, for the end of a summary."""
+    waiting = f", of which {index.n_waiting:,} wait as floats" if index.n_waiting else ""
+    return f"the index has {len(index):,}{waiting}"
+
+
 def add(
-    index_path: IndexPath,
+    location: Annotated[  # text, since a Path drops the last slash
+        str, typer.Argument(metavar="INDEX", help="A file or a folder.")
+    ],
     paths: VectorPaths,
     *,
     ids: IdsPath = None,
@@ -246,38 +312,48 @@ def add(
         bool, typer.Option("--upsert", help="Replace rows with the same ids.")
     ] = False,
     flush: Annotated[bool, typer.Option("--flush", help="Then code the rows that wait.")] = False,
+    create: Annotated[
+        bool,
+        typer.Option("--create", help="Start INDEX if it is missing, by the flags of build."),
+    ] = False,
+    building: Building,
     reading: Reading,
     running: Running,
 ) -> None:
     """Add vectors to an index."""
-    from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import as_ids_of, open_vectors, schema_of
+    from hashing.cli.inputs import open_additions, schema_of
 
-    with editing_index(index_path) as index:
-        index.n_jobs = running.jobs
+    def additions(index: "hashing.BinaryIndex | None") -> "VectorFiles | None":
+        """Open the vectors for this index, or for a new one."""
+        vectors = open_additions(paths, ids, reading, None if index is None else schema_of(index))
+        if upsert and vectors is not None and vectors.ids is None:
+            raise ValueError("--upsert needs ids: a column of them, or --ids")
+        return vectors
+
+    building.check()
+    if create:
+        with creating_index(location, [*paths, ids, *(building.queries or ())]) as target:
+            if target is not None:
+                index = _new_index(additions(None), building, reading, running)
+                _add_rows(index, None, upsert, flush, running)
+                target.write(index)
+                tell(f"Created {location} ({index.metric}); {_size_of(index)}")
+                return
+    elif building != Building():
+        raise ValueError("the flags of build, such as --metric and --bytes, need --create")
+    elif not os.path.lexists(location):
+        cause = "No such file or directory; --create starts an index"
+        raise FileNotFoundError(errno.ENOENT, cause, location)
+    with editing_index(Path(location)) as index:
+        if kept := differences(settings_of(index), requested_settings(building), "not"):
+            note(f"{location} exists, and keeps its settings: {kept}")
         first_row_number = index.n_added
         n_rows_before = len(index)
-        codecs_before = _trained_codecs(index)
-        vectors = open_vectors(paths, reading, schema=schema_of(index))
-        row_ids = vectors.ids_or(ids)
-        if upsert and row_ids is None:
-            raise ValueError("--upsert needs ids: a column of them, or --ids")
-        if row_ids is not None and index.id_kind == "integer":
-            row_ids = as_ids_of(index, row_ids)  # a file's ids are always read as text
-        with connected(running) as client, bars() as progress:
-            if upsert and row_ids is not None:
-                index.upsert(rows_for(client, vectors), row_ids, progress=progress)
-            else:
-                index.add(rows_for(client, vectors), row_ids, progress=progress)
-            if flush:
-                index.flush(progress=progress)
-        if _trained_codecs(index) - codecs_before:
-            tell(f"Trained a codec for the new kind of rows; the index has {index.n_generations}")
+        _add_rows(index, additions(index), upsert, flush, running)
     n_added = index.n_added - first_row_number
     replaced = f", which replaced {n_rows_before + n_added - len(index):,}" if upsert else ""
-    waiting = f", of which {index.n_waiting:,} wait as floats" if index.n_waiting else ""
-    total = f"the index has {len(index):,}{waiting}"
-    tell(f"Added {n_added:,} rows from number {first_row_number} on{replaced}; {total}")
+    added = f"Added {n_added:,} rows from number {first_row_number} on{replaced}"
+    tell(f"{added if n_added else 'There was nothing to add'}; {_size_of(index)}")
 
 
 def remove(
@@ -305,12 +381,14 @@ def remove(
     with editing_index(index_path) as index:
         n_rows_before = len(index)
         try:
-            index.remove(
-                as_ids_of(index, id_texts), missing="ignore" if ignore_missing else "raise"
-            )
+            if id_texts:
+                wanted = as_ids_of(index, id_texts)
+                index.remove(wanted, missing="ignore" if ignore_missing else "raise")
         except ValueError as error:
             if names_a_file:
                 raise ValueError(f"{error}. To read ids from a file, use --ids") from None
+            if isinstance(error, KeyError):  # some ids are not in the index
+                raise ValueError(f"{error}; --ignore-missing passes over them") from None
             raise
     if names_a_file and len(index) == n_rows_before:
         note("to read ids from a file, use --ids")

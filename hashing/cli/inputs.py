@@ -28,7 +28,7 @@ from hashing.cli.options import Metric, Reading
 from hashing.cli.output import note, note_ignored
 from hashing.io import Table, read_ids
 from hashing.io.companions import iter_ids, read_labels
-from hashing.io.errors import FormatError, advising_only, listing, refusals_naming
+from hashing.io.errors import EmptyFileError, FormatError, advising_only, listing, refusals_naming
 from hashing.io.formats import opened
 from hashing.io.tables.roles import ReadOptions
 from hashing.io.tables.table import ArraySelector
@@ -140,17 +140,22 @@ def open_vectors(
     schema: Schema | None = None,
     key_flag: str = "--key",
     labels: str | None = None,
+    skips_empty: bool = False,
 ) -> VectorFiles:
     """Open files and folders as one collection, with their columns matched to any `schema`.
 
     `key_flag` is the flag that gave `reading.key`, for advice in error messages. If `labels` names
-    a column of a table, the result has that column's cells in place of the ids.
+    a column of a table, the result has that column's cells in place of the ids. With `skips_empty`,
+    a file without rows gets only a note, and an EmptyFileError means that no file has any.
     """
-    reader = part_reader(reading, default_key, schema, labels)
+    reader = replace(part_reader(reading, default_key, schema, labels), skips_empty=skips_empty)
     noted: set[tuple[str, ...]] = set()
     offered_flags = {field.name: "" for field in fields(Reading)} | {"key": key_flag}
     with advising_only(**offered_flags):
-        parts, tables = zip(*reader.read(paths), strict=True)
+        files = reader.read(paths)
+    if not files:
+        raise EmptyFileError(f"there are no vectors in {listing(paths)}")
+    parts, tables = zip(*files, strict=True)
     for part, table in zip(parts, tables, strict=True):
         check_table(part.path, table, schema, noted)
     # The reader's names may be the schema's, or a later file's, and then may not fit the width.
@@ -164,6 +169,22 @@ def open_vectors(
         part.path: table.metric for part, table in zip(parts, tables, strict=True) if table.metric
     }
     return VectorFiles(rows, joined_ids(tables, note), metrics, parts, reading.encoding)
+
+
+def open_additions(
+    paths: Sequence[Path], ids: Path | None, reading: Reading, schema: Schema | None
+) -> VectorFiles | None:
+    """Open the vectors to add to an index, with the ids of --ids, or return None if there are none.
+
+    A job that finds no changes writes empty files, so those are no error.
+    """
+    try:
+        vectors = open_vectors(paths, reading, schema=schema, skips_empty=True)
+    except EmptyFileError:
+        if ids is not None:
+            read_ids_for(ids, 0, reading.encoding)  # ids without vectors show a failed export
+        return None
+    return replace(vectors, ids=vectors.ids_or(ids))
 
 
 def open_queries(
@@ -184,9 +205,16 @@ def schema_of(index: "hashing.BinaryIndex") -> Schema | None:
 
 
 def read_id_file(path: Path, encoding: str | None) -> np.ndarray:
-    """Read a file of ids as text. Errors advise only --encoding, the one flag that applies."""
-    with advising_only(encoding=""):
-        return read_ids(path, encoding=encoding)
+    """Read a file of ids as text. One that has none gets a note, and gives an empty array.
+
+    Errors advise only --encoding, the one flag that applies.
+    """
+    try:
+        with advising_only(encoding=""):
+            return read_ids(path, encoding=encoding)
+    except EmptyFileError as error:
+        note(error)
+        return np.empty(0, str)
 
 
 def read_ids_for(path: Path, n_rows: int, encoding: str | None) -> np.ndarray:
@@ -203,8 +231,8 @@ def as_ids_of(index: "hashing.BinaryIndex", texts: Iterable[str]) -> np.ndarray:
     They stay text if the index has text ids. Otherwise they must be integers: the index's ids, or
     if it has none, its row numbers, which count all rows ever added.
     """
-    ids = np.array(list(texts), object)
-    if index.id_kind == "text":
+    ids = np.array(list(map(str, texts)), object)  # NumPy's strings would show in messages
+    if index.id_kind == "text" or index.n_added == 0:  # a new index may yet get ids of any kind
         return ids
     numbers = list(map(as_integer, ids))
     if None in numbers:

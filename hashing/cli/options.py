@@ -100,6 +100,36 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Building:
+    """The flags that say what kind of index to make, as `hashing.build_index` describes them."""
+
+    n_bytes: Annotated[
+        int | None,
+        explained("Bytes a row; one bit a dimension by default.", "--bytes", min=2, max=2048),
+    ] = None
+    metric: MetricOption = None
+    cells: Annotated[
+        int | None, explained("By default about the square root of the rows.", min=1)
+    ] = None
+    seed: Annotated[int, explained("The same seed gives the same index.", min=0)] = 0
+    adapt: Annotated[bool, explained("Let rows that come later train new codecs.")] = True
+    spill: Annotated[
+        bool, explained("List each row in two of more cells, for quicker --probe.", "--spill")
+    ] = False
+    recall: Annotated[
+        float | None,
+        explained("The recall@10 to deliver, such as 0.95. It chooses --bytes and --probe."),
+    ] = None
+    queries: TrialQueries = None
+    query_key: QueryKey = None
+
+    def check(self) -> None:
+        """Raise a ValueError if one flag lacks another that it needs."""
+        if self.queries and self.recall is None:
+            raise ValueError("--queries needs --recall")
+
+
+@dataclass(frozen=True)
 class Running:
     """The flags that say where a command computes: in local threads, or on a Dask cluster."""
 

@@ -17,6 +17,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from copy import deepcopy
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -25,6 +26,7 @@ import typer
 
 import hashing
 from hashing.cli.options import ResultFormat
+from hashing.cli.settings import Settings, differences, saved_settings, settings_of
 from hashing.runtime.process import keeping_interrupts
 from hashing.runtime.progress import Progress, progress_bars, silent
 
@@ -153,7 +155,7 @@ def save_with_lock(saved: "hashing.BinaryIndex | hashing.models.HashingModel", p
 
     Without the wait, that command would later write its own result over this one.
     """
-    from hashing.io.storage.atomic import locked_for_update
+    from hashing.io.storage.locks import locked_for_update
 
     with locked_for_update(path, partial(_say_waiting, path)) if path.is_file() else nullcontext():
         saved.save(path)
@@ -171,6 +173,8 @@ class IndexTarget(NamedTuple):
 
     path: Path
     is_folder: bool
+    earlier_settings: Settings
+    """The settings of the index that was there, or nothing if there was none."""
 
     @classmethod
     def checked(
@@ -188,7 +192,7 @@ class IndexTarget(NamedTuple):
             Folder(output).check_writable()
         else:
             hashing.io.check_output(output, inputs)
-        return cls(Path(output), is_folder)
+        return cls(Path(output), is_folder, saved_settings(Path(output)))
 
     def write(self, index: "hashing.BinaryIndex") -> None:
         """Save the index to the file, or commit it to the folder, under the write lock."""
@@ -197,16 +201,48 @@ class IndexTarget(NamedTuple):
                 index.commit(self.path, overwrite=True)
         else:
             save_with_lock(index, self.path)
+        self.note_changed_settings(index)
+
+    def note_changed_settings(self, index: "hashing.BinaryIndex") -> None:
+        """Print a note if the new index differs in its settings from the one that it replaced."""
+        if changes := differences(self.earlier_settings, settings_of(index), "now"):
+            note(f"this replaced an index in {self.path} that had other settings: {changes}")
+
+
+@contextmanager
+def creating_index(location: str, inputs: Iterable[Path | None]) -> Iterator[IndexTarget | None]:
+    """Yield the target for a new index, or None if there is an index at `location` already.
+
+    Of several commands that start at once, one gets the target. The others wait until its block
+    ends, and then find its index.
+    """
+    from hashing.io.storage.folder import Folder
+    from hashing.io.storage.locks import holding_lock_file
+
+    path = Path(location)
+    if path.is_file() or (path.is_dir() and Folder(path).manifest_if_any()):
+        yield None
+        return
+    target = IndexTarget.checked(location, inputs)
+    if not target.is_folder:
+        real_path = path.resolve()
+        lock = real_path.with_name(f".{real_path.name}.creating")
+        with holding_lock_file(lock, partial(_say_waiting, path)):
+            yield None if path.is_file() else target
+        return
+    with folder_lock(path):
+        yield None if Folder(path).manifest_if_any() else target
 
 
 @contextmanager
 def editing_index(path: Path) -> Iterator["hashing.BinaryIndex"]:
     """Load and yield the index at `path`, and save it back unless the block raises.
 
-    The write lock is held from before the loading until after the saving.
+    The write lock is held from before the loading until after the saving. An index that the block
+    has not changed is not written.
     """
-    from hashing.io.storage.atomic import locked_for_update
     from hashing.io.storage.folder import Folder
+    from hashing.io.storage.locks import locked_for_update
 
     if path.is_dir():
         # Fail here if there is no manifest: releasing the lock would delete the index's files.
@@ -219,5 +255,8 @@ def editing_index(path: Path) -> Iterator["hashing.BinaryIndex"]:
         hashing.io.check_output(path)
         with locked_for_update(path, partial(_say_waiting, path)) as file:
             index = hashing.BinaryIndex.load(file)  # not `path`: on SMB the lock bars other readers
+            loaded = index._snapshot
+            attrs = deepcopy(index.attrs)
             yield index
-            index.save(path)
+            if index._snapshot is not loaded or index.attrs != attrs:
+                index.save(path)

@@ -304,12 +304,10 @@ def compile_kernels(
     from multiprocessing import get_context
 
     from hashing.cli.warmup import WARMUP_JOBS, run_warmup_job
-    from hashing.runtime.compiler.cache import writing_folder
+    from hashing.runtime.compiler.cache import require_writing_folder
     from hashing.runtime.threads import thread_count
 
-    folder = writing_folder()  # a subfolder of the cache, for this version of the source
-    if folder is None:
-        raise OSError("no folder for compiled kernels is writable; name one in NUMBA_CACHE_DIR")
+    folder = require_writing_folder()  # a subfolder of the cache, for this version of the source
     began = perf_counter()
     total = len(WARMUP_JOBS)
     # Numba compiles one function at a time in a process, so threads would gain nothing.

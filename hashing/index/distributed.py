@@ -20,6 +20,7 @@ import numpy as np
 from hashing.index.binary_index import BinaryIndex
 from hashing.io.vectors import Part
 from hashing.rows import Collection
+from hashing.runtime.dask_workers import worker_threads
 from hashing.runtime.threads import spans
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def answers_from_workers(
     `search` must be picklable. It is called once for each batch, on any of a worker's threads, and
     calls may share an index at the same time.
     """
-    threads_by_worker = client.nthreads()
+    threads_by_worker = worker_threads(client)
     location = str(path.resolve())
     # Dask runs a task where its inputs are, so using these copies in turn spreads the batches.
     copies = [
@@ -115,7 +116,7 @@ def answers_from_workers(
         for address in threads_by_worker
     ]
     files = list(map(RemoteFile, queries)), list(map(RemoteFile, originals))
-    shared_order = None if order is None else client.scatter(order, broadcast=True)
+    shared_order = None if order is None else client.scatter(order, list(threads_by_worker))
     for group in spans(len(batches), _BATCHES_PER_THREAD * sum(threads_by_worker.values())):
         futures = [
             client.submit(

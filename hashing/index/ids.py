@@ -81,7 +81,10 @@ def _as_checked_ids(array: np.ndarray, name: str) -> np.ndarray:
         return np.empty(0, np.int64)
     types = set(map(type, array.tolist())) if array.dtype == object else {array.dtype.type}
     if all(issubclass(id_type, str) for id_type in types):
-        return array.astype(object)
+        if types == {str} or array.dtype != object:
+            return array.astype(object)
+        # Subclasses, such as NumPy's, would show in results and messages.
+        return np.frompyfunc(str.__str__, 1, 1)(array)
     if not all(issubclass(id_type, int | np.integer) for id_type in types):
         if any(map(_is_collection, array)):
             raise _nested_list_error(name)

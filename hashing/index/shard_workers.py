@@ -17,8 +17,9 @@ client and every worker make the same plan for themselves.
 
 The module has three layers:
 
-1. `Workers` keeps one object on each worker, and calls them all at once. It uses `Client.run` and
-   not tasks, since the scheduler may move a task, and with it a copy of what it had mapped.
+1. `Workers` keeps one object on each worker, and calls them all at once. It uses `Client.run`,
+   whose round trip takes a fifth as long as a task's, and which the scheduler cannot move to
+   another worker. Since such calls do not count as work, it holds a `Lease` on its workers.
 2. `WorkerShards` is that object: one worker's segments, and its part in a search.
 3. `ShardCoordinator`, on the client, assigns the segments and merges the answers.
 """
@@ -26,10 +27,13 @@ The module has three layers:
 import asyncio
 import errno
 import secrets
+import threading
+import time
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from collections.abc import Collection as AbstractCollection
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -48,6 +52,7 @@ from hashing.io.storage.archive import Header
 from hashing.io.storage.folder import Entry, Folder
 from hashing.ivf.search_plan import RowCounts, SearchPlan, host_of, query_numbers
 from hashing.rows import Collection, Vectors
+from hashing.runtime.dask_workers import Lease, responsive_workers, worker_threads
 from hashing.runtime.process import reusing_memory
 from hashing.runtime.threads import spans
 from hashing.search.ranker import SearchParams
@@ -62,8 +67,11 @@ Result = TypeVar("Result")
 Filters = tuple[Selection | None, Selection | None]
 """What a search allows, and what it excludes."""
 
-# How long to wait for a first worker, or for the only one to start again. It is a round figure.
-_WAIT_SECONDS = 60
+# How long to wait for a first worker. This round figure lets a cluster start a new machine.
+WAIT_SECONDS = 600
+# How often to ask the scheduler which workers there are. A round figure: the question takes under a
+# millisecond, and a lost worker delays a search by no more than this.
+_CHECK_SECONDS = 0.25
 # A worker keeps only this many of its newest resident objects, since a client may end without
 # releasing them. It is a round figure: an index whose object was evicted just maps its files again.
 _MAX_RESIDENTS = 32
@@ -123,14 +131,12 @@ async def _create_resident(
     key: str,
     factories: dict[str, Callable[..., object]],
     dask_worker: "Worker",
-) -> _Reply | None:
+) -> _Reply:
     """Keep under `key` what this worker's factory makes, and reply with any error that it raised.
 
-    `factories` is keyed by the workers' addresses. Return None if this worker has no factory.
+    `factories` is keyed by the workers' addresses.
     """
     _release_residents(dropped_keys, dask_worker)
-    if dask_worker.address not in factories:
-        return None
     create = partial(factories[dask_worker.address], dask_worker.state.nthreads)
     reply = await _run_on_thread(dask_worker, create)
     _RESIDENTS[dask_worker][key] = reply.value
@@ -148,25 +154,26 @@ async def _call_resident(
     return await _run_on_thread(dask_worker, partial(function, resident))
 
 
-def worker_threads(client: "Client") -> dict[str, int]:
-    """Return each worker's number of threads, sorted by address. Wait if there is no worker yet."""
-    if not hasattr(client, "nthreads"):
-        raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
-    while not (threads := client.nthreads()):
-        client.wait_for_workers(1, timeout=_WAIT_SECONDS)
-    return dict(sorted(threads.items()))
+def _start_in_thread(call: Callable[[], Result]) -> Future[Result]:
+    """Start a call that may never return, on a thread that does not keep the process alive."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 class Workers(Generic[Resident]):
     """A group of objects that stay on Dask's workers, one on each, and are called all at once.
 
     `factories_for(n_workers)` returns up to that many factories, which go to the first workers.
-    Each of those calls its factory with its number of threads, and keeps the result.
-
-    Attributes
-    ----------
-    could_use_more : bool
-        Whether every worker got an object, and the last call found that more have joined since.
+    Each of those calls its factory with its number of threads, and keeps the result. The other
+    workers are never called.
     """
 
     def __init__(
@@ -176,41 +183,75 @@ class Workers(Generic[Resident]):
     ) -> None:
         self._client = client
         self._key = secrets.token_hex(8)
-        self._addresses = list(worker_threads(client))
-        factories = dict(zip(self._addresses, factories_for(len(self._addresses)), strict=False))
-        self._used_addresses = list(factories)
+        self._available = list(worker_threads(client, WAIT_SECONDS))
+        self._checked_at = time.monotonic()
+        factories = dict(zip(self._available, factories_for(len(self._available)), strict=False))
+        self._addresses = list(factories)
+        self._had_spare_workers = len(self._addresses) < len(self._available)
+        self._lease = Lease(client, self._addresses)
         weakref.finalize(self, _DROPPED_KEYS.append, self._key)
-        self._run_everywhere(_create_resident, factories)
+        self._values_from(_create_resident, factories)
 
     def call(self, function: Callable[[Resident], Result]) -> list[Result]:
         """Apply a function to every object on its worker, and return the results in order."""
-        return self._run_everywhere(_call_resident, function)
+        return self._values_from(_call_resident, function)
+
+    def could_use_more(self) -> bool:
+        """Tell whether every worker got an object, and more workers have joined since."""
+        return not self._had_spare_workers and len(self._present()) > len(self._addresses)
 
     def close(self) -> None:
         """Have the workers release the objects, if the cluster is still there."""
         with suppress(Exception):  # a cluster that has gone holds nothing
             if self._client.status == "running":
-                self._client.run(_release_residents, [self._key], on_error="ignore")
+                reachable = [each for each in self._addresses if each in self._present()]
+                self._run_on(reachable, _release_residents, [self._key])
 
-    def _run_everywhere(self, function: Callable[..., object], argument: object) -> list[Any]:
-        """Run a function on all workers, and return the values from those that have an object.
+    def _present(self) -> list[str]:
+        """Return the addresses of the cluster's responsive workers, as of a moment ago."""
+        if time.monotonic() - self._checked_at >= _CHECK_SECONDS:
+            self._available = list(responsive_workers(self._client))
+            self._checked_at = time.monotonic()
+        return self._available
 
-        Raise a WorkerLostError if one of those does not reply, or the error that it replies with.
+    def _check_present(self, addresses: list[str]) -> None:
+        """Raise a WorkerLostError if one of these workers has left the cluster or has frozen."""
+        if lost := set(addresses).difference(self._present()):
+            raise WorkerLostError(f"the worker {min(lost)} has gone, or is frozen")
+
+    def _run_on(
+        self, addresses: list[str], function: Callable[..., object], *arguments: object
+    ) -> dict[str, object]:
+        """Run a function on some workers, and return each one's result or error by its address.
+
+        `Client.run` would wait for a frozen worker, so this thread watches the workers meanwhile.
         """
-        replies_by_address = self._client.run(
-            function, list(_DROPPED_KEYS), self._key, argument, on_error="return"
+        self._check_present(addresses)
+        replies = _start_in_thread(
+            partial(self._client.run, function, *arguments, workers=addresses, on_error="return")
         )
-        replies = [replies_by_address.get(address) for address in self._used_addresses]
-        for address, reply in zip(self._used_addresses, replies, strict=True):
+        while not wait([replies], _CHECK_SECONDS).done:
+            self._check_present(addresses)
+            self._lease.renew()
+        return replies.result()
+
+    def _values_from(self, function: Callable[..., object], argument: object) -> list[Any]:
+        """Run a function on the group's workers, and return the values of their replies in order.
+
+        Raise a WorkerLostError if one does not reply, or else the error that one replies with.
+        """
+        self._lease.renew()
+        replies = self._run_on(self._addresses, function, list(_DROPPED_KEYS), self._key, argument)
+        values = []
+        for address in self._addresses:
+            reply = replies.get(address)
             if not isinstance(reply, _Reply):
                 cause = f": {reply!r}" if reply else ""
                 raise WorkerLostError(f"the worker {address} gave no answer{cause}")
             if reply.error:
                 raise reply.error
-        # If some worker was left without an object, there is nothing to give to a new one either.
-        n_workers = len(replies_by_address)
-        self.could_use_more = n_workers > len(self._addresses) == len(self._used_addresses)
-        return [reply.value for reply in replies]
+            values.append(reply.value)
+        return values
 
 
 class ShardRequest(NamedTuple):

@@ -34,10 +34,10 @@ from hashing.index.searching import checked_params
 from hashing.index.segments import Generation, Segment, encode_segment
 from hashing.index.selection import Filter, as_selection
 from hashing.index.shard_workers import (
+    WAIT_SECONDS,
     ShardCoordinator,
     WorkerLostError,
     check_visible,
-    worker_threads,
 )
 from hashing.index.tuner import warn_of_shortfall
 from hashing.index.tuning import Tuning
@@ -48,6 +48,7 @@ from hashing.ivf.ranker import cell_ranker
 from hashing.rows import Collection, Rows, Schema, Vectors
 from hashing.rows.chunked import row_chunks
 from hashing.runtime.arguments import check_integer
+from hashing.runtime.dask_workers import cluster_threads, keeping_cluster, worker_threads
 from hashing.runtime.process import reusing_memory
 from hashing.runtime.progress import Progress, reporter, silent
 from hashing.runtime.threads import ceil_div, spans
@@ -75,6 +76,8 @@ _MAX_SENT_BYTES = 2**23
 # The tasks with vectors that are unfinished at once, for each thread of the cluster. This rule of
 # thumb keeps the threads busy without sending all the vectors at the start.
 _PENDING_TASKS_PER_THREAD = 3
+# The fewest such tasks, so that an adaptive cluster sees a reason to grow. It is a round figure.
+_MIN_PENDING_TASKS = 16
 # The ids that the client holds at once, and writes as one file. It is a round figure.
 _MAX_HELD_IDS = 2**17
 
@@ -82,9 +85,9 @@ _MAX_HELD_IDS = 2**17
 class ShardedIndex:
     """Search an index's folder on a Dask cluster, where each worker maps only its own segments.
 
-    It searches the commit that was the latest when it was opened. If workers join or leave, the
-    segments are assigned again. If a later commit has by then deleted any of their files, the index
-    moves on to that commit.
+    It searches the commit that was the latest when it was opened. If workers join, leave or freeze,
+    the segments are assigned again. If a later commit has by then deleted any of their files, the
+    index moves on to that commit.
 
     Parameters
     ----------
@@ -159,7 +162,12 @@ class ShardedIndex:
         target = Folder(folder)
         # Leaving `write_lock` deletes the files that the manifest does not name, also after an
         # error. `as_current` makes this client compute any dask.array that is read here.
-        with reporter(progress, verbose) as report, target.write_lock(), client.as_current():
+        with (
+            keeping_cluster(client),
+            reporter(progress, verbose) as report,
+            target.write_lock(),
+            client.as_current(),
+        ):
             build = _ShardedBuild(target, client, rows, schema, ids, shards, n_jobs, report)
             built, recipe = build_snapshot(
                 rows, recipe, request, trial_queries, build.write, n_jobs, report
@@ -230,7 +238,7 @@ class ShardedIndex:
         """
         try:
             coordinator = self._coordinator
-            if coordinator is None or coordinator.workers.could_use_more:
+            if coordinator is None or coordinator.workers.could_use_more():
                 assign = partial(ShardCoordinator, self._folder, self._client)
                 # This calls `assign(manifest)`, and again with the folder's latest manifest if a
                 # commit has deleted a file.
@@ -260,7 +268,7 @@ def _shard_spans(
 ) -> list[slice]:
     """Split the rows of this (n, d) shape into `n_shards`, by default as many for each worker."""
     n_rows, width = shape
-    n_workers = len(worker_threads(client))
+    n_workers = len(worker_threads(client, WAIT_SECONDS))
     # A spilled code is at most as long as the row's own.
     total_bytes = n_rows * recipe.bytes_for(width) * (2 if recipe.spill else 1)
     if is_tuned and recipe.n_bytes is None:
@@ -399,7 +407,9 @@ class _ShardBuilder:
                 )
                 for start, stop in bounds
             )
-            max_pending = _PENDING_TASKS_PER_THREAD * sum(client.nthreads().values()) or 1
+            max_pending = max(
+                _MIN_PENDING_TASKS, _PENDING_TASKS_PER_THREAD * cluster_threads(client)
+            )
         else:  # the pieces are a dask.array's chunks, split at the edges of shards
             import dask
 

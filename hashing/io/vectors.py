@@ -281,13 +281,14 @@ class PartReader:
     """What messages call the origin of `names`: the model, or the file that they came from."""
     read_file: Callable[[Source, ReadOptions], Iterator[Table]] = read_blocks
     """Yields the blocks of one file. The reader of codes supplies its own function."""
+    skips_empty: bool = False
+    """Whether a named file or folder without rows is passed over with a note, or is an error."""
 
     def stream(self, paths: Sequence[Path]) -> Iterator[OpenPart]:
         """Open and yield each file in turn. Use a file's blocks before asking for the next file."""
         seen: dict[Path, Path] = {}  # from a file's real path to the path that reached it
         for path in paths:
-            files = self._stream_folder(path) if path.is_dir() else [self._open(path)]
-            for file in files:
+            for file in self._stream_path(path):
                 real_path = file.part.path.resolve()
                 if real_path in seen:
                     self.warn(
@@ -319,10 +320,19 @@ class PartReader:
             files[position] = (part, replace(table, vectors=matrix))
         return files
 
+    def _stream_path(self, path: Path) -> Iterator[OpenPart]:
+        """Open and yield a file, or each shard of a folder."""
+        try:
+            yield from self._stream_folder(path) if path.is_dir() else [self._open(path)]
+        except EmptyFileError as error:
+            if not self.skips_empty:
+                raise
+            self.note(str(error))
+
     def _stream_folder(self, folder: Path) -> Iterator[OpenPart]:
         """Open and yield each shard of a folder that has rows, and then report what was read.
 
-        Raise a FormatError if no shard has any rows.
+        Raise an EmptyFileError if no shard has any rows.
         """
         # The default names of arrays, such as "train", serve as the preferred splits too.
         shards, skipped, spare = list_shards(folder, self.options.selector.defaults, self.warn)
@@ -345,7 +355,7 @@ class PartReader:
                 shown = listing((path.relative_to(folder) for path in paths), 8)
                 passed_over += f"; skipped as {reason}: {shown}"
         if not read_paths:
-            raise FormatError(f"{folder}: the folder has no file with vectors{passed_over}")
+            raise EmptyFileError(f"{folder}: the folder has no file with vectors{passed_over}")
         shown = listing(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
         plural = "s" if len(read_paths) > 1 else ""
         self.note(f"{folder}: read {len(read_paths)} file{plural}: {shown}{passed_over}")

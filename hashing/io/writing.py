@@ -347,9 +347,11 @@ def _write_lines(
 def _result_lines(batches: Iterable[Batch], format: str) -> Iterator[str]:
     """Yield the header, if the format has one, and then the text of each query's results."""
     text_of = _csv_rows if format == "csv" else _json_line
+    later = iter(batches)
+    first = list(islice(later, 1))  # a search that fails at once must leave not even a header
     if format == "csv":
         yield "query,rank,id,distance\n"
-    for query_ids, distances, ids in batches:
+    for query_ids, distances, ids in chain(first, later):
         queries = query_ids.tolist() if isinstance(query_ids, np.ndarray) else query_ids
         for query, row_distances, row_ids in zip(queries, distances, ids, strict=True):
             query_id = query.item() if isinstance(query, np.generic) else query

@@ -75,7 +75,8 @@ _FORMER_PATHS = {
     "io.readers.json_records": "io.json_records io.json_values io.readers.json_tables "
     "io.readers.json_values",
     "io.storage.archive": "io.archive",
-    "io.storage.atomic": "io.atomic io.lock io.spool io.storage.lock io.storage.spool",
+    "io.storage.atomic": "io.atomic io.spool io.storage.spool",
+    "io.storage.locks": "io.lock io.storage.lock",
     "io.tables.roles": "io.roles io.tables.tabular io.tabular",
     "io.tables.table": "io.fields io.keys io.table io.tables.fields io.tables.keys",
     "io.text.cells": "io.text.list_cells io.text.numbers io.text.packed",

@@ -2,6 +2,7 @@
 
 - `cached_property` and `Lock` stay usable in a forked child, whatever other threads were doing at
   the moment of the fork.
+- `ForkBarrier` makes a fork wait for code that must not be copied halfway.
 - `SharedSetting` applies a process-wide setting only while some caller needs it.
 - `reusing_memory` is such a setting. It makes glibc's allocator keep freed memory on Dask workers.
 - `keeping_interrupts` stops an error in clean-up code from hiding a Ctrl-C.
@@ -74,6 +75,90 @@ def _renew_locks() -> None:
 _LOCKS: WeakSet[Lock] = WeakSet()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_locks)
+
+
+class ForkBarrier:
+    """Makes `os.fork` wait until no other thread is inside a `guarding` block.
+
+    While a fork waits, threads wait to enter. Blocks may be nested, and many threads may be inside
+    at once. A barrier can never be removed, so make one for a whole module.
+
+    Attributes
+    ----------
+    was_breached : bool
+        Whether this process comes from a fork that gave up waiting. It does so after
+        `patience` seconds, since the thread inside may in turn be waiting for the one that forks.
+    """
+
+    def __init__(self, patience: float) -> None:
+        self.was_breached = False
+        self._patience = patience
+        self._changed = threading.Condition()
+        self._depths: dict[int, int] = {}  # how many blocks each thread is inside, if any
+        self._n_waiting_forks = 0
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=self._before_fork,
+                after_in_parent=self._after_fork_in_parent,
+                after_in_child=self._after_fork_in_child,
+            )
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Keep other threads from forking during a `with` block."""
+        depth = self._depths.get(threading.get_ident(), 0)
+        try:
+            with self._changed:
+                if depth == 0:
+                    self._changed.wait_for(lambda: self._n_waiting_forks == 0)
+                self._depths[threading.get_ident()] = depth + 1
+            yield
+        finally:
+            self._set_depth(depth)
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Allow forks during a part of this thread's innermost `guarding` block."""
+        depth = self._depths[threading.get_ident()]
+        try:
+            self._set_depth(depth - 1)
+            yield
+        finally:
+            # This does not wait for a fork, which may be waiting for a thread that waits for us.
+            self._set_depth(depth)
+
+    def _set_depth(self, depth: int) -> None:
+        """Record how many blocks this thread is inside, and wake any fork that waits."""
+        with self._changed:
+            if depth:
+                self._depths[threading.get_ident()] = depth
+            else:
+                self._depths.pop(threading.get_ident(), None)
+                self._changed.notify_all()
+
+    def _is_clear(self) -> bool:
+        """Tell whether no thread but this one is inside a block."""
+        return self._depths.keys() <= {threading.get_ident()}
+
+    def _before_fork(self) -> None:
+        """Wait for the other threads to leave, and keep the lock so that none can enter."""
+        self._changed.acquire()
+        self._n_waiting_forks += 1
+        self._changed.wait_for(self._is_clear, self._patience)
+
+    def _after_fork_in_parent(self) -> None:
+        """Let threads enter again."""
+        self._n_waiting_forks -= 1
+        self._changed.notify_all()
+        self._changed.release()
+
+    def _after_fork_in_child(self) -> None:
+        """Forget the other threads, which a child does not have."""
+        self.was_breached |= not self._is_clear()
+        this_thread = threading.get_ident()
+        self._depths = {each: n for each, n in self._depths.items() if each == this_thread}
+        self._changed = threading.Condition()
+        self._n_waiting_forks = 0
 
 
 class SharedSetting:

@@ -8,6 +8,7 @@ inside each of ours.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
@@ -116,17 +117,19 @@ def _map_on_threads(
     """
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
-    # This iterator is the work queue. It needs no lock, since the GIL makes each step atomic.
-    pending = iter(range(len(items)))
+    # The work queue needs no lock, since a deque's steps are atomic, even without the GIL.
+    pending = deque(range(len(items)))
 
     def work() -> None:
-        for index in pending:
+        while not errors:
+            try:
+                index = pending.popleft()
+            except IndexError:
+                return
             try:
                 results[index] = function(items[index])
             except BaseException as error:
                 errors[index] = error
-            if errors:
-                return
 
     workers = [threading.Thread(target=work, daemon=True) for _ in range(n_threads - 1)]
     for worker in workers:
@@ -134,8 +137,7 @@ def _map_on_threads(
     try:
         work()
     finally:
-        for _ in pending:  # empty the queue, so that the workers stop soon after Ctrl-C
-            pass
+        pending.clear()  # so that the workers stop soon after Ctrl-C
         for worker in workers:
             worker.join()
     if errors:

@@ -27,6 +27,7 @@ from dask.sizeof import sizeof
 
 from hashing.rows import Collection
 from hashing.rows.chunked import row_chunks
+from hashing.runtime.dask_workers import keeping_cluster, worker_threads
 from hashing.training.blocks import (
     BlockCall,
     LocalBlocks,
@@ -111,8 +112,7 @@ class ClusterBlocks:
         from distributed import wait
 
         self._client = client
-        client.wait_for_workers(1)
-        threads = client.nthreads()  # keyed by each worker's address
+        threads = worker_threads(client)  # keyed by each worker's address
         if is_lazy:
             futures = self._load(pieces, threads)
         else:
@@ -255,6 +255,7 @@ def dask_blocks(
 
     blocks = ClusterBlocks(client, pieces, is_lazy=not futures_of(X))
     try:
-        yield blocks
+        with keeping_cluster(client):  # between passes the client computes alone
+            yield blocks
     finally:
         blocks.release()

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from hashing import BinaryIndex, build_index
 from hashing.cli import app
-from hashing.io.storage import atomic
+from hashing.io.storage import locks
 from hashing.io.storage.folder import Folder
 
 
@@ -77,7 +77,7 @@ def test_refusals_leave_the_file_as_it_was(digits):
 def test_commands_that_overlap_lose_no_change(model, digits):
     BinaryIndex(model).add(digits[0][:400]).save("index.npz")
     commands = ["add index.npz more.npy", "remove index.npz 7", "add index.npz more.npy"]
-    with atomic.locked_for_update("index.npz", print):
+    with locks.locked_for_update("index.npz", print):
         runs = [
             subprocess.Popen([sys.executable, "-m", "hashing", *each.split()], stderr=-1, text=True)
             for each in commands
@@ -92,7 +92,7 @@ def test_commands_that_overlap_lose_no_change(model, digits):
 def test_a_new_index_waits_for_a_change_to_the_old(model, digits, command):
     model.save("model.npz")
     (old := BinaryIndex(model).add(digits[0][:400])).save("index.npz")
-    with atomic.locked_for_update("index.npz", print):
+    with locks.locked_for_update("index.npz", print):
         arguments = [sys.executable, "-m", "hashing", *command.split(), "-o", "index.npz"]
         building = subprocess.Popen(arguments, stderr=-1, text=True)
         assert "Waiting" in building.stderr.readline()
@@ -133,14 +133,6 @@ def test_vectors_are_matched_by_id(digits, name):
     ):
         rows.to_parquet("t.parquet", index=False)
         assert re.search(message, run("search index.npz q.npy --rerank t.parquet", 1).stderr)
-
-
-def test_without_locks_an_overlap_is_refused(model, digits, monkeypatch):
-    monkeypatch.setitem(sys.modules, "fcntl", None)
-    BinaryIndex(model).add(digits[0][:9]).save("index.npz")
-    with atomic.locked_for_update("index.npz", print):
-        assert "Another command" in run("remove index.npz 1", 1).stderr
-    run("remove index.npz 1")
 
 
 def test_search_notices_a_changed_code_in_a_small_file(model, digits):

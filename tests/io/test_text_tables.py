@@ -207,3 +207,16 @@ def test_truncated_and_mutated_text_is_read_or_refused(file_of, text):
         else:
             assert np.isfinite(table.vectors).all()
             assert table.ids is None or len(table.ids) == len(table.vectors)
+
+
+@pytest.mark.parametrize("limit", [10, 131_072])
+def test_long_quoted_cells_neither_obey_nor_change_the_limit_of_csv(tmp_path, limit):
+    values = np.arange(40_000) + 0.5
+    lines = "\n".join(" ".join(map(str, part)) for part in np.split(values, [2, 20_000]))
+    (tmp_path / "long.csv").write_text(f'id,vector\na,"[{lines}]"\nb,"{values.tolist()}"\n')
+    usual = csv.field_size_limit(limit)
+    try:
+        np.testing.assert_array_equal(read_table(tmp_path / "long.csv").vectors, [values, values])
+        assert csv.field_size_limit() == limit
+    finally:
+        csv.field_size_limit(usual)

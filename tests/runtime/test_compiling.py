@@ -1,5 +1,6 @@
 """The cache of compiled kernels, and what a first call says."""
 
+import compileall
 import io
 import os
 import shutil
@@ -10,8 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import hashing
+from hashing.cli import app
+from hashing.runtime.compiler import cache
 from hashing.runtime.compiler.cache import Notice
 from hashing.runtime.jit import frozen
 from hashing.search.topk import sort_heaps
@@ -191,3 +195,60 @@ print(module)"""
     if "no target" in out:
         pytest.skip("this build of LLVM cannot compile for ARM")
     assert "\ttbl\tv0.16b" in out
+
+
+def test_builds_of_one_python_version_do_not_share_kernels(tmp_path):
+    free_threaded = "import importlib.machinery as m; m.EXTENSION_SUFFIXES.insert(0, '.314t.so')\n"
+    for code in (COUNT, free_threaded + COUNT):
+        assert outcome(start(code, NUMBA_CACHE_DIR=tmp_path)) == "saved 3"
+
+
+def test_kernels_compile_although_numbas_jit_is_disabled(tmp_path):
+    code = """import numba, numpy as np
+from hashing.runtime.jit import kernel
+@kernel
+def total(values): return np.sum(np.zeros(3) + values[np.argmax(values)])
+assert total(np.arange(3.0)) == 6
+assert not hasattr(numba.njit(lambda: 1), "py_func")  # the user's own functions stay plain
+"""
+    for expected in ("saved 3", "loaded 3"):
+        process = start(code + COUNT, NUMBA_CACHE_DIR=tmp_path, NUMBA_DISABLE_JIT=1)
+        assert outcome(process) == expected
+
+
+@pytest.mark.parametrize("form", ["zip", "pyc", "zipped pyc"])
+def test_an_install_that_is_zipped_or_has_no_sources_caches_its_kernels(install, tmp_path, form):
+    if "pyc" in form:
+        compileall.compile_dir(install, legacy=True, quiet=1)
+        for source in list(install.rglob("*.py")):
+            source.unlink()
+    location = tmp_path
+    if "zip" in form:
+        location = shutil.make_archive(tmp_path / "app", "zip", tmp_path, "hashing")
+    code = f"import sys; sys.path.insert(0, {str(location)!r})\nimport hashing\n"
+    code += f"assert hashing.__file__.startswith({str(location)!r})\n{COUNT}"
+    outcomes = [outcome(start(code, NUMBA_CACHE_DIR=tmp_path / "cache")) for _ in range(2)]
+    assert outcomes == ["saved 3", "loaded 3"]
+
+
+def test_the_command_names_the_cause_if_the_modules_cannot_be_read(monkeypatch):
+    monkeypatch.setattr(cache, "_KERNEL_PACKAGES", ("inside_an_executable",))
+    monkeypatch.setattr(cache, "_SOURCE_DIGEST", cache._source_digest())
+    said = CliRunner().invoke(app, "compile").stderr
+    assert "cannot be read as files" in said and "NUMBA_CACHE_DIR" not in said
+
+
+def test_versions_at_one_path_share_a_cache_until_one_goes_unused(install, tmp_path):
+    shared = tmp_path / "cache" / "hashing-kernels"
+    (of_release_03 := shared / f"{'a' * 20}-{'b' * 20}").mkdir(parents=True)
+    source = (module := install / "runtime" / "version.py").read_bytes()
+
+    def run(version):
+        module.write_bytes(source + b"#" * version)
+        return outcome(start(cwd=tmp_path, NUMBA_CACHE_DIR=shared.parent))
+
+    assert (run(1), run(2)) == ("saved 3", "saved 3")
+    for folder in shared.iterdir():
+        os.utime(folder, (0, 0))
+    assert (run(1), run(3), run(1)) == ("loaded 3", "saved 3", "loaded 3")
+    assert len(list(shared.iterdir())) == 3 and of_release_03.exists()

@@ -16,15 +16,22 @@ it is, and is upgraded within the transaction of its first change.
 
 `Database` opens transactions, and each yields a `Documents` through which to read and write. All
 SQL is built from constants, and users' values are only ever bound as parameters.
+
+SQLite records a process's locks in its memory. A child that was forked during a transaction would
+inherit the record, with no thread to end it, and its next change would lock out every process. So a
+fork waits for transactions to end. It does not wait for a user's filter function, which may take
+any time: the child then ends that transaction itself.
 """
 
+import os
 import re
 import sqlite3
 import weakref
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
+from urllib.parse import quote
 
 import numpy as np
 from langchain_core.documents import Document
@@ -40,7 +47,8 @@ from hashing.integrations.langchain.metadata import (
     values_at,
 )
 from hashing.io.errors import FormatError
-from hashing.runtime.process import Lock
+from hashing.runtime.process import ForkBarrier, Lock
+from hashing.runtime.threads import spans
 
 Bindings: TypeAlias = dict[str, Comparable]
 
@@ -54,6 +62,10 @@ _BUSY_TIMEOUT_SECONDS = 600
 # Pages have 4 KB, so this is 256 MB. It is one short because SQLite reads a multiple of 256 as
 # "never spill".
 _UNSPILLED_PAGES = 2**16 - 1
+# The documents that are read at a time for a filter function. A round figure that bounds memory.
+_FILTERED_DOCUMENTS = 256
+# How long a fork waits for other threads' transactions. This round figure outlasts most changes.
+_FORK_PATIENCE_SECONDS = 60
 
 _CREATE_FIELDS = (
     "create table fields (name, value, key, primary key (name, value, key)) without rowid"
@@ -94,6 +106,23 @@ _STARTS_WITH_DIGIT = "value >= '0' and value < ':'"  # text that may be a date; 
 
 # A part of a dotted name that may be a position in a list, as in "tags.0".
 _LIST_POSITION = re.compile(r"\.\d+(\.|$)")
+
+# A transaction may compile a kernel, so a fork must pass this barrier before it takes the
+# compiler's lock. It does, since hooks run in reverse order and the index is imported first.
+_fork_barrier = ForkBarrier(_FORK_PATIENCE_SECONDS)
+# The connections of the read transactions that are now waiting for a filter function.
+_PAUSED_READERS: set[sqlite3.Connection] = set()
+
+
+def _end_inherited_reads() -> None:
+    """In a forked child, end the paused transactions. This leaves the parent's locks alone."""
+    while _PAUSED_READERS:
+        with suppress(sqlite3.Error):
+            _PAUSED_READERS.pop().rollback()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_end_inherited_reads)
 
 
 def check_format(version: int, source: object) -> None:
@@ -282,6 +311,23 @@ class Documents(NamedTuple):
         for id, text, metadata in self.records(keys):
             yield Document(text, id=id, metadata=from_json(metadata))
 
+    def keys_accepted_by(self, function: Callable[[Document], object]) -> np.ndarray:
+        """Return the keys of the documents for which a user's function is true.
+
+        This must be a read transaction. The process may fork while the function runs.
+        """
+        keys = self.keys()
+        is_accepted = np.zeros(len(keys), bool)
+        for block in spans(len(keys), _FILTERED_DOCUMENTS):
+            documents = list(self.at(keys[block]))
+            try:
+                _PAUSED_READERS.add(self.connection)
+                with _fork_barrier.suspended():
+                    is_accepted[block] = [bool(function(document)) for document in documents]
+            finally:
+                _PAUSED_READERS.discard(self.connection)
+        return keys[is_accepted]
+
     def replace(
         self, old_keys: np.ndarray, keys: np.ndarray, records: list[Record], stamp: int
     ) -> None:
@@ -375,9 +421,17 @@ class Database:
 
         SQLite's operational errors are raised as OSError, and its other errors as FormatError.
         """
+        if _fork_barrier.was_breached:
+            raise OSError(
+                "this process was forked during another thread's long use of a store, and cannot "
+                'use SQLite safely; start it with the method "spawn" instead'
+            )
         try:
-            # Entering `connection` itself makes sqlite3 commit or roll back at the end.
-            with self._connection(creates, is_long) as connection, connection:
+            with (
+                _fork_barrier.guarding(),
+                self._connection(creates, is_long) as connection,
+                connection,  # entering it makes sqlite3 commit or roll back at the end
+            ):
                 connection.execute("begin immediate" if writes else "begin")
                 documents = Documents(connection, self._cache)
                 self._check(documents)  # each time, since another release may upgrade it
@@ -413,10 +467,15 @@ def _connect(path: Path, creates: bool) -> sqlite3.Connection:
     Each transaction has a new connection, so a store needs no closing, and no idle connection is
     carried across an `os.fork`, which SQLite forbids.
     """
-    address = f"{path.as_uri()}?mode={'rwc' if creates else 'rw'}"
-    connection = sqlite3.connect(address, timeout=_BUSY_TIMEOUT_SECONDS, uri=True)
+    # `Path.as_uri` would make the server of a Windows share a host, which SQLite refuses. With the
+    # separators escaped too, every kind of path reaches the system as it is.
+    address = f"file:{quote(os.fsencode(path), safe='')}?mode={'rwc' if creates else 'rw'}"
+    connection = sqlite3.connect(
+        address, timeout=_BUSY_TIMEOUT_SECONDS, uri=True, check_same_thread=False
+    )
     try:
         connection.execute("pragma synchronous = extra")  # or a power cut might undo a commit
+        connection.execute("pragma fullfsync = on")  # on macOS that also needs this
         connection.execute(f"pragma cache_spill = {_UNSPILLED_PAGES}")
     except sqlite3.Error:
         connection.close()

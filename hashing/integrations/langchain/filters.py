@@ -14,7 +14,6 @@ list, and a comparison holds if any of them passes. "$ne" and "$nin" are the neg
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from datetime import date
 from functools import reduce
-from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -49,12 +48,7 @@ class Condition(NamedTuple):
 def parse_filter(filter: object) -> Condition:
     """Parse a user's filter, or raise an error that names what is wrong with it."""
     if callable(filter):
-
-        def accepted(documents: Documents) -> np.ndarray:
-            keys = documents.keys()
-            return np.fromiter(compress(keys, map(filter, documents.at(keys))), np.int64)
-
-        return Condition(accepted, cache_key=None)
+        return Condition(lambda documents: documents.keys_accepted_by(filter), cache_key=None)
     if not isinstance(filter, Mapping):
         raise TypeError(f"a filter is a dict, or a function of a Document, not {filter!r:.60}")
     return _all_of(_parse_entry(*entry) for entry in filter.items())

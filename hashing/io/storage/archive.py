@@ -33,7 +33,7 @@ from numpy.typing import DTypeLike
 
 from hashing.io.errors import FormatError, PathLike
 from hashing.io.readers.arrays import zip_member_start
-from hashing.io.storage.atomic import atomic_write
+from hashing.io.storage.atomic import atomic_write, retry_while_shared
 from hashing.runtime.process import keeping_interrupts
 from hashing.runtime.version import __version__
 
@@ -303,12 +303,17 @@ def read_archive(
     """
     expected_kind = " or ".join(kinds)
     path = name_of(location)
-    with _opened(location, "read", lambda p: open(p, "rb")) as file, reporting_damage(path):
+    with _opened(location, "read", _open_to_read) as file, reporting_damage(path):
         arrays = _read_members(file, path, expected_kind, mapped)
         header = json.loads(arrays["header"].tobytes())
         if header["kind"] not in kinds:
             raise FormatError(f"{path} is a saved {header['kind']}, not a saved {expected_kind}")
         yield header, arrays
+
+
+def _open_to_read(path: PathLike) -> IO[bytes]:
+    """Open a file, even if on Windows a writer is just replacing it."""
+    return retry_while_shared(lambda: open(path, "rb"))
 
 
 def name_of(location: Location) -> str:

@@ -1,12 +1,10 @@
-"""Safe use of the file system: atomic writes, locks between writers, and temporary storage.
+"""Safe use of the file system: atomic writes, and temporary storage.
 
-The module has three independent parts, in this order:
+The module has two independent parts, in this order:
 
 - `atomic_write` makes an output file appear whole or not at all. It writes a temporary file in the
   same folder, syncs it to disk, and renames it over the target. `check_output` finds most reasons
-  for failure before any work is done.
-- `locked_for_update` and `holding_lock_file` let processes take turns to read a file or a folder,
-  change its content and write it back. They use advisory `flock` locks, which only writers take.
+  for failure before any work is done. An index's folder uses the same steps for its commits.
 - `Spool` collects an unknown number of rows: in memory, or beyond a budget in a temporary file.
 
 `keeping_interrupts` stops an error during clean-up from hiding the Ctrl-C that caused it.
@@ -18,21 +16,32 @@ import secrets
 import shutil
 import stat
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import IO, BinaryIO
+from types import ModuleType
+from typing import IO, BinaryIO, TypeVar
 
 import numpy as np
 
 from hashing.io.errors import PathLike
 from hashing.runtime.process import keeping_interrupts
 
+Result = TypeVar("Result")
+
 # Paths that stand for an open descriptor. After a shell's `> file` they look like plain files, but
 # must still be written to and not replaced.
 _DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
-# The errors by which a file system says that it has no locks.
-_NO_LOCKS_ERRNOS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+# The errors by which a sync says that data has not reached the disk.
+_DATA_LOSS_ERRNOS = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
+# How long `retry_while_shared` tries, and its pause between tries. These are round figures. A
+# rename takes an instant, whereas a reader or a virus scanner may keep a file open for seconds.
+_OPEN_PATIENCE_SECONDS = 1.0
+_REPLACE_PATIENCE_SECONDS = 10.0
+_RETRY_SECONDS = 0.005
 # The most that a Spool keeps in memory. A round figure, which spares small inputs the disk and is
 # affordable on any machine.
 MEMORY_BYTES = 2**28
@@ -103,8 +112,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 if unnamed is not None:
                     _give_name(unnamed, scratch, target)
         with errors_naming(name, always=True):
-            os.replace(scratch, target)
-        sync_folder(target.parent)
+            replace_durably(scratch, target)
     finally:
         with suppress(OSError):  # after a successful rename there is nothing to delete
             scratch.unlink()
@@ -159,10 +167,62 @@ def _copy_permissions(target: Path, replacement: Path | int) -> None:
         os.chmod(replacement, stat.S_IMODE(target.stat().st_mode))
 
 
+def replace_durably(source: Path, target: Path) -> None:
+    """Rename `source` over `target`, in the same folder, and wait until that is on disk."""
+    try:
+        retry_while_shared(partial(os.replace, source, target), _REPLACE_PATIENCE_SECONDS)
+    except PermissionError as error:
+        advice = "Windows cannot replace a file while a process has it open or mapped"
+        cause = f"{error.strerror} ({advice})" if os.name == "nt" else error.strerror
+        raise PermissionError(error.errno, cause, str(target)) from error
+    sync_folder(target.parent)
+    if os.name == "nt":  # it cannot sync a folder, so flush the file under its new name
+        with suppress(PermissionError), target.open("r+b") as file:
+            sync_file(file)
+
+
+def retry_while_shared(
+    action: Callable[[], Result], patience: float = _OPEN_PATIENCE_SECONDS
+) -> Result:
+    """Return `action()`, trying again for `patience` seconds while it raises a PermissionError.
+
+    Windows refuses to replace or delete a file that another process has open, and to open one that
+    is being replaced or deleted. So do its shared drives, also when they are mounted on other
+    systems. Both states pass, but the error is the same as for a lasting lack of permission.
+    """
+    deadline = time.monotonic() + patience
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(_RETRY_SECONDS)
+    return action()
+
+
+def optional_fcntl() -> ModuleType | None:
+    """Return the module `fcntl`, or None on a system that lacks it, such as Windows."""
+    try:
+        return import_module("fcntl")
+    except ImportError:
+        return None
+
+
+def _sync(descriptor: int) -> None:
+    """Wait until a file or a folder is on disk, and not merely in the drive's own cache."""
+    fcntl = optional_fcntl()
+    if fcntl is not None and hasattr(fcntl, "F_FULLFSYNC"):  # macOS, whose fsync does less
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:  # file systems that lack it say so by various errors
+            if error.errno in _DATA_LOSS_ERRNOS:
+                raise
+    os.fsync(descriptor)
+
+
 def sync_file(file: IO[bytes]) -> None:
     """Flush a file's buffers, and wait until its content is on disk."""
     file.flush()
-    os.fsync(file.fileno())
+    _sync(file.fileno())
 
 
 def sync_folder(folder: Path) -> None:
@@ -173,11 +233,11 @@ def sync_folder(folder: Path) -> None:
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
-        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+        if error.errno in _DATA_LOSS_ERRNOS:
             raise OSError(error.errno, error.strerror, str(folder)) from None
 
 
@@ -194,104 +254,6 @@ def errors_naming(name: str, *, always: bool = False) -> Iterator[None]:
             raise
         # NumPy reports a full disk without an error number.
         raise OSError(error.errno or errno.EIO, error.strerror or str(error), name) from error
-
-
-@contextmanager
-def locked_for_update(
-    path: PathLike, on_wait: Callable[[], object]
-) -> Iterator[PathLike | IO[bytes]]:
-    """Lock an existing file against other callers of this function until the block ends.
-
-    `on_wait` is called before waiting for another holder. Readers need no lock, since the file is
-    replaced atomically. The lock is on the file itself, so it leaves nothing behind, even if the
-    process is killed.
-
-    Yield the open file, or the path where the file system has no locks. Read the file through what
-    is yielded: on SMB a lock bars every other descriptor.
-    """
-    with _locked(path, "r+b", on_wait) as file:
-        yield file or path
-
-
-@contextmanager
-def holding_lock_file(path: Path, on_wait: Callable[[], object]) -> Iterator[None]:
-    """Create and lock a file that serves only as a lock, and remove it when the block ends.
-
-    `on_wait` is called before waiting for another holder. A file that a killed process leaves
-    behind bars nobody, since the lock ends with the process.
-    """
-    with _locked(path, "ab", on_wait):
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
-
-
-@contextmanager
-def _locked(path: PathLike, mode: str, on_wait: Callable[[], object]) -> Iterator[IO[bytes] | None]:
-    """Open `path` in `mode`, lock it exclusively, and yield the open file.
-
-    Where there are no locks, hold a marker file beside it instead, and yield None. A second writer
-    then gets a FileExistsError instead of waiting.
-    """
-    while True:
-        with open(path, mode) as file:  # NFS locks only what is open for writing
-            if not _lock(file.fileno(), on_wait):
-                break
-            # The previous holder may have replaced or removed the file. If so, lock the new one.
-            if _is_still_at(file, path):
-                yield file
-                return
-    with _marker_lock(Path(os.path.realpath(path) + ".lock")):
-        yield None
-
-
-def _is_still_at(file: IO[bytes], path: PathLike) -> bool:
-    """Tell whether `path` still leads to this open file."""
-    try:
-        return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-    except FileNotFoundError:
-        return False
-
-
-def _lock(descriptor: int, on_wait: Callable[[], object]) -> bool:
-    """Take an exclusive lock, and return True, or False if the system or the disk has no locks.
-
-    If another holds the lock, call `on_wait` and then wait for it.
-    """
-    try:
-        import fcntl
-    except ImportError:
-        return False
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        on_wait()
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    except OSError as error:
-        if error.errno not in _NO_LOCKS_ERRNOS:
-            raise
-        return False
-    return True
-
-
-@contextmanager
-def _marker_lock(marker: Path) -> Iterator[None]:
-    """Create a marker file for the time of the block, as a substitute for a real lock.
-
-    If the marker exists, raise FileExistsError instead of waiting: a killed process may have left
-    it, and then it would never go away.
-    """
-    try:
-        marker.touch(exist_ok=False)
-    except FileExistsError:
-        advice = "Another command is changing the file; if none is, delete this one"
-        raise FileExistsError(errno.EEXIST, advice, str(marker)) from None
-    try:
-        yield
-    finally:
-        marker.unlink()
 
 
 class Spool:

@@ -19,6 +19,7 @@ import json
 import os
 import re
 import secrets
+import stat
 import threading
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -30,7 +31,14 @@ from typing import IO, NamedTuple, TypeGuard, TypeVar
 from hashing.io.errors import FormatError, PathLike, listing
 from hashing.io.storage import archive
 from hashing.io.storage.archive import Arrays, Header
-from hashing.io.storage.atomic import errors_naming, holding_lock_file, sync_file, sync_folder
+from hashing.io.storage.atomic import (
+    errors_naming,
+    replace_durably,
+    retry_while_shared,
+    sync_file,
+    sync_folder,
+)
+from hashing.io.storage.locks import OnWait, holding_lock_file
 from hashing.runtime.version import __version__
 
 Result = TypeVar("Result")
@@ -125,7 +133,7 @@ class Folder:
         """
         path = self.path / MANIFEST
         try:
-            text = path.read_bytes()
+            text = retry_while_shared(path.read_bytes)
         except FileNotFoundError:
             return None
         if not (text.startswith(_MANIFEST_START) or holds_index(self.path)):
@@ -173,10 +181,14 @@ class Folder:
     def _open(self, name: str) -> IO[bytes]:
         """Open an archive for reading. Raise a FormatError if it is missing or no plain file."""
         path = self.path / name
-        with suppress(FileNotFoundError):
-            if path.is_symlink() or (path.exists() and not path.is_file()):
+
+        def open_plain_file() -> IO[bytes]:
+            if not stat.S_ISREG(path.lstat().st_mode):
                 raise FormatError(f"{path} is a link or no plain file, as an index's files must be")
             return open(path, "rb")
+
+        with suppress(FileNotFoundError):
+            return retry_while_shared(open_plain_file)
         raise MissingFileError(f"{path} is missing, though {MANIFEST} names it")
 
     @contextmanager
@@ -240,8 +252,7 @@ class Folder:
             checksum = zlib.crc32(_compact_json(content))
             file.write(_compact_json(content | {"checksum": checksum}))
         sync_folder(self.path)  # or the manifest might reach the disk before the names in it
-        os.replace(self.path / draft, self.path / MANIFEST)
-        sync_folder(self.path)
+        replace_durably(self.path / draft, self.path / MANIFEST)
 
     def check_writable(self) -> None:
         """Raise OSError if the path is a file, or a folder with other files and no index."""
@@ -259,13 +270,14 @@ class Folder:
             raise FileExistsError(errno.EEXIST, f"{advice}; choose an empty one", str(self.path))
 
     @contextmanager
-    def write_lock(self, on_wait: Callable[[], object] = lambda: None) -> Iterator[None]:
+    def write_lock(self, on_wait: OnWait = lambda: None) -> Iterator[None]:
         """Hold the folder's write lock during the block, and delete unused files at its end.
 
         The folder is created if necessary. `on_wait` is called before waiting for another writer. A
         thread that already has the turn may ask for it again.
         """
-        key = os.getpid(), threading.get_ident(), os.path.realpath(self.path)
+        holder = os.getpid()
+        key = holder, threading.get_ident(), os.path.realpath(self.path)
         if key in _ACTIVE_TURNS:
             yield
             return
@@ -280,7 +292,8 @@ class Folder:
                 yield
             finally:
                 _ACTIVE_TURNS.discard(key)
-                self._delete_unused_files()
+                if os.getpid() == holder:  # a forked child would delete its parent's new files
+                    self._delete_unused_files()
 
     def _delete_unused_files(self) -> None:
         """Delete the drafts and archives that the manifest does not name.

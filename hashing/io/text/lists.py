@@ -19,7 +19,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from hashing.io.errors import ContentError, listing, option
+from hashing.io.errors import ContentError, NoRowsError, listing, option
 from hashing.io.formats import Source
 from hashing.io.tables.table import text_array
 from hashing.io.text.cells import Notation, is_number
@@ -73,7 +73,7 @@ def read_list(
             values = (text.strip(" \t\r\n") for _, text in numbered_lines if text.strip())
         block = list(islice(values, _BLOCK_VALUES))
         if not block:
-            raise ContentError("the file has no values")
+            raise NoRowsError("the file has no values")
         while block:
             yield from decode_legacy_values(source, block)
             block = list(islice(values, _BLOCK_VALUES))

@@ -71,6 +71,9 @@ from hashing.io.text.records import (
 
 # The sample ends early at this size, a round figure that bounds its memory if lines are very long.
 _MAX_SAMPLE_CHARACTERS = 1 << 25
+# A file's only line is a header if it counts from 0 over this many columns. This round figure is
+# beyond the vectors that people type as examples, and below the width of any embedding.
+_MIN_LONE_HEADER = 16
 # The number of values parsed at a time. A round figure: enough to spread the cost of a call to
 # NumPy, while the cells, each a Python string, take only a few megabytes.
 _BLOCK_CELLS = 1 << 16
@@ -492,10 +495,13 @@ def _is_numbered_header(rows: list[Record], numeric: list[bool]) -> bool:
     cells = _trimmed(rows[0].cells)
     numbers = [cell for cell in cells if is_number(cell)]
     others = [cell for cell in cells if not is_number(cell)]
-    if not numbers or not counts_up(numbers) or len(rows) == 1:
+    if not numbers or not counts_up(numbers):
         return False
     starts_at_zero = numbers[0] == "0"
     has_several = len(numbers) > 1
+    if len(rows) == 1:  # it may be all that pandas wrote of an empty table
+        names_ids = any(not cell or is_id_name(cell) for cell in others)
+        return starts_at_zero and has_several and (names_ids or len(numbers) >= _MIN_LONE_HEADER)
     if len(cells) == len(numeric) - 1 and not others and has_several:
         # "0 1 2" above rows that start with their row number, which has no name.
         return starts_at_zero and counts_up([row.cells[0] for row in rows[1:]])

@@ -6,13 +6,16 @@ the set of rules for the split, as in Python's csv module. A `Line` is a pair of
 counted from 1, and its text with the line end.
 """
 
-import csv
 import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, module_from_spec
 from itertools import islice
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 from hashing.io.errors import option
 from hashing.io.text.cells import LIST_OPENING, SPREADSHEET_ERROR, is_number
@@ -47,6 +50,22 @@ _TRAILING_COMMENT = re.compile(r"(?<=[0-9]) +# [^\t;,|]*$")  # the end of "1,2,3
 _NUMBER_START = re.compile(r"\b[0-9]")  # in "a,1", but not in "x1"
 _BRACKETED_NUMBER = re.compile(r"[\[{(]\s*[+-]?\.?[0-9]")  # "[0" or "{ -.5"
 _BRACKETED_CELL = re.compile(r"(?s)(array\(|tensor\()?[\[{(].*[\]})]")  # "[…]" or "array([…])"
+
+
+def _private_csv_module() -> ModuleType:
+    """Return a new instance of the C module behind `csv`, which allows long cells.
+
+    The limit on a cell is a setting of the module, so raising that of `csv` would change the whole
+    process. Each instance has its own.
+    """
+    spec = cast(ModuleSpec, find_spec("_csv"))
+    module = module_from_spec(spec)
+    cast(Loader, spec.loader).exec_module(module)
+    module.field_size_limit(_MAX_CELL_CHARACTERS)
+    return module
+
+
+_csv = _private_csv_module()
 
 
 class Record(NamedTuple):
@@ -125,11 +144,8 @@ class Dialect(NamedTuple):
                     return
                 yield entry[1]
 
-        if csv.field_size_limit() < min(len(line), _MAX_CELL_CHARACTERS):
-            # The setting is global, but the module has no other way to allow a long cell.
-            csv.field_size_limit(_MAX_CELL_CHARACTERS)
-        reader = csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        with suppress(csv.Error):
+        reader = _csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        with suppress(_csv.Error):
             cells = next(reader)
             if not read_ahead or not self._is_complete_row(line, len(cells)):
                 return cells

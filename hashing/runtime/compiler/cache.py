@@ -9,7 +9,7 @@ A kernel is a numba-compiled function. The file has three parts, in this order:
 numba's own cache misses a change to a function that a kernel calls in another file, and it runs
 damaged machine code. Here the folder is named after the content of all sources that kernels use:
 
-    <root>/hashing-kernels/<source digest>-<install digest>/<kernel>-<signature digest>.nbc
+    <root>/hashing-kernels/<source digest>/<kernel>-<signature digest>.nbc
 
 Each file has a checksum and appears whole, by a rename. There is no index file, so any number of
 processes may write at once.
@@ -18,17 +18,21 @@ processes may write at once.
 import atexit
 import os
 import pickle
+import re
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from hashlib import sha256
+from importlib import resources
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
+import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
@@ -36,6 +40,7 @@ from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
 if TYPE_CHECKING:
+    from importlib.abc import Traversable
     from subprocess import Popen
 
 # The notice appears after this much compiling. The aim is to explain any wait of over two seconds,
@@ -199,6 +204,11 @@ _KERNEL_PACKAGES = (
     "training",
 )
 _CACHE_FOLDER_NAME = "hashing-kernels"
+# The name of a folder in the cache. Release 0.3 added a second digest, and manages such folders.
+_DIGEST_NAME = re.compile("[0-9a-f]{20}")
+# Other versions' kernels are deleted from a shared cache once nobody has used them for 45 days.
+# This round figure keeps those of a monthly job.
+_UNUSED_SECONDS = 45 * 24 * 3600
 # Each file begins with a SHA-256 digest, which has this length.
 _CHECKSUM_BYTES = 32
 
@@ -208,19 +218,32 @@ def _short_digest(content: bytes) -> str:
     return sha256(content).hexdigest()[:20]
 
 
+def _module_files(folder: "Traversable") -> Iterator["Traversable"]:
+    """Yield the modules in and below a package's folder, which may be inside a zip file.
+
+    An install without sources has .pyc files in their place.
+    """
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _module_files(entry)
+
+
 def _source_digest() -> str | None:
-    """Return a digest of the kernels' source files, or None if the package came without them."""
-    paths = sorted(
-        path for package in _KERNEL_PACKAGES for path in (_PACKAGE_PATH / package).rglob("*.py")
-    )
-    parts = [part for path in paths for part in (path.name.encode(), path.read_bytes())]
-    return _short_digest(b"\0".join(parts)) if paths else None
+    """Return a digest of the modules that kernels use, or None if their files cannot be read."""
+    try:
+        root = resources.files("hashing")
+        files = [file for package in _KERNEL_PACKAGES for file in _module_files(root / package)]
+        parts = [part for file in files for part in (file.name.encode(), file.read_bytes())]
+    except (OSError, ValueError):  # as in an application that keeps its modules to itself
+        return None
+    return _short_digest(b"\0".join(parts)) if files else None
 
 
 # The sources are read at import, since an upgrade may replace the files under a running process.
 _SOURCE_DIGEST = _source_digest()
-# This tells apart the installs that share a cache, so that each deletes only its own old folders.
-_INSTALL_DIGEST = _short_digest(os.fsencode(_PACKAGE_PATH))
+_ROOT_IN_PACKAGE = _PACKAGE_PATH / "__pycache__" / _CACHE_FOLDER_NAME
 
 
 def _can_write(root: Path) -> bool:
@@ -241,35 +264,61 @@ def _cache_roots() -> list[Path]:
     configured = [Path(cache_dir, _CACHE_FOLDER_NAME)] if cache_dir else []
     if configured and _can_write(configured[0]):
         return configured
-    in_package = _PACKAGE_PATH / "__pycache__" / _CACHE_FOLDER_NAME
-    return [*configured, in_package, Path(user_cache_dir(_CACHE_FOLDER_NAME, appauthor=False))]
+    users_root = Path(user_cache_dir(_CACHE_FOLDER_NAME, appauthor=False))
+    return [*configured, _ROOT_IN_PACKAGE, users_root]
 
 
 @cache
 def writing_folder() -> Path | None:
     """Return the folder in which to save new kernels, or None if they cannot be saved.
 
-    The first call also deletes the folders that earlier sources of this install left beside it.
+    The first call also deletes the obsolete folders beside it.
     """
     root = next(filter(_can_write, _cache_roots()), None)
     if root is None or _SOURCE_DIGEST is None:
         return None
-    folder = root / f"{_SOURCE_DIGEST}-{_INSTALL_DIGEST}"
-    for stale in set(root.glob(f"*-{_INSTALL_DIGEST}")) - {folder}:
-        shutil.rmtree(stale, ignore_errors=True)
+    with suppress(OSError):  # another process may be clearing up too
+        for folder in root.iterdir():
+            if folder.name != _SOURCE_DIGEST and _is_obsolete(folder):
+                shutil.rmtree(folder, ignore_errors=True)
+    return root / _SOURCE_DIGEST
+
+
+def require_writing_folder() -> Path:
+    """Return `writing_folder()`, or raise an OSError that says why there is none."""
+    if _SOURCE_DIGEST is None:
+        raise OSError(
+            "kernels cannot be cached, since the package's modules cannot be read as files, as in "
+            "a frozen application; include its .py or .pyc files, in a folder or a zip file"
+        )
+    folder = writing_folder()
+    if folder is None:
+        raise OSError("no folder for compiled kernels is writable; name one in NUMBA_CACHE_DIR")
     return folder
 
 
-def _reading_folders() -> list[Path]:
-    """Return every folder with kernels that were compiled from the current sources.
+def _is_obsolete(folder: Path) -> bool:
+    """Tell whether a folder with the kernels of other sources may be deleted.
 
-    The folders of other installs count too, so that a package that was moved keeps its kernels.
+    The package's own cache serves only the sources that are there now. Any other may be shared with
+    versions that are still in use, even by containers that all have the package at one path.
     """
-    folders: list[Path] = []
-    for root in _cache_roots():
-        with suppress(OSError):
-            folders += sorted(root.glob(f"{_SOURCE_DIGEST}-*"))
-    return folders
+    if folder.parent == _ROOT_IN_PACKAGE:
+        return True
+    is_ours = _DIGEST_NAME.fullmatch(folder.name) is not None
+    return is_ours and time() - folder.stat().st_mtime > _UNUSED_SECONDS
+
+
+@cache
+def _mark_as_used(folder: Path) -> None:
+    """Set a folder's time to now if possible, once in a process, so that it is not deleted."""
+    with suppress(OSError):
+        os.utime(folder)
+
+
+def _reading_folders() -> list[Path]:
+    """Return the folders that may have kernels which were compiled from the current sources."""
+    return [] if _SOURCE_DIGEST is None else [root / _SOURCE_DIGEST for root in _cache_roots()]
 
 
 def _checksum(file_name: str, payload: bytes) -> bytes:
@@ -297,7 +346,9 @@ class KernelCache(NullCache):
     def _file_name(self, signature: object, context: Any) -> str:
         """Return the file name for a signature, on this CPU and with these versions and options."""
         config = numba.config
-        versions = (sys.implementation.cache_tag, numba.__version__)
+        # Builds of one Python version, such as 3.14 and the free-threaded 3.14t, share the tag.
+        python = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), EXTENSION_SUFFIXES[0]
+        versions = (python, numba.__version__, np.__version__)
         settings = int(config.OPT), config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT
         cpu = context.codegen().magic_tuple()  # the target triple, the CPU's name and its features
         key = repr((str(signature), cpu, versions, settings))
@@ -325,6 +376,7 @@ class KernelCache(NullCache):
             payload = content[_CHECKSUM_BYTES:]
             if content[:_CHECKSUM_BYTES] == _checksum(file_name, payload):
                 _log("loaded from", folder / file_name)
+                _mark_as_used(folder)
                 # Loaded code needs numba's memory runtime, but no other part of the compiler.
                 rtsys.initialize(target_context)
                 return CompileResult._rebuild(target_context, *pickle.loads(payload))

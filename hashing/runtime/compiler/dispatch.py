@@ -25,7 +25,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from llvmlite.binding import Linkage, create_new_module_pass_manager
-from numba import typeof, types
+from numba import config, typeof, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -137,10 +137,15 @@ def _compiling(context: Any) -> Iterator[None]:
 
     The caller must hold numba's compiler lock, since the code generator is shared. The garbage
     collector is paused, because the compiler's many small objects would keep it busy.
+
+    NUMBA_DISABLE_JIT is lifted meanwhile. Kernels cannot run as plain Python, since they emit LLVM
+    instructions, and compiling them needs numba to compile its own functions too.
     """
     was_collecting = gc.isenabled()
+    was_disabled = config.DISABLE_JIT
     codegen = context.codegen()
     gc.disable()
+    config.DISABLE_JIT = False
     try:
         with notice.waiting():
             context.refresh()  # loads numba's implementations, which a cache hit never needs
@@ -148,6 +153,7 @@ def _compiling(context: Any) -> Iterator[None]:
             yield
     finally:
         vars(codegen).pop("_library_class", None)  # uncovers numba's own class attribute
+        config.DISABLE_JIT = was_disabled
         if was_collecting:
             gc.enable()
 
