@@ -1,10 +1,10 @@
 import os
-import signal
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from sklearn.linear_model import RidgeClassifier
 from typer.testing import CliRunner
@@ -113,7 +113,7 @@ def test_fit_survives_a_killed_worker(client, digits):
         if (stage, done) == ("Training", 2):
             held = client.has_what()
             killed.append(client.run(os.getpid)[max(held, key=lambda worker: len(held[worker]))])
-            os.kill(killed[0], signal.SIGKILL)
+            psutil.Process(killed[0]).kill()
 
     halves = da.from_array(X, chunks=(800, -1))
     undisturbed = autoencoder(max_samples=None).fit(halves)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import faiss
 import numpy as np
 
-from experiments.benchmarks.racing import K, faiss_index
+from experiments.benchmarks.racing import TARGET, K, faiss_index
 from hashing import BinaryIndex, build_index
 
 _MAX_EF_SEARCH = 512
@@ -26,8 +27,8 @@ class Built(NamedTuple):
 class Contender(NamedTuple):
     """A library's index, and the settings to try.
 
-    `bits` are those of each dimension, and a shortlist of None is the default. Unless `tries_cells`
-    is true, the index is built only once, for the usual number of cells.
+    `bits` are those of each dimension, or 0 if the index chooses. A shortlist of None is the
+    default. Unless `tries_cells` is true, the index is built only once, for the usual cells.
     """
 
     package: str
@@ -51,6 +52,12 @@ def _ours(X: np.ndarray, bits: int, n_cells: int) -> Built:
 def _spilled(X: np.ndarray, bits: int, n_cells: int) -> Built:
     """Build our index with `spill`, which has its own default number of cells."""
     return _searched(build_index(X, bits * X.shape[1] // 8, spill=True))
+
+
+def _untuned(X: np.ndarray, bits: int, n_cells: int, recall: float | None = None) -> Built:
+    """Build our index as the README does, and search it with no settings."""
+    index = build_index(X, metric="cosine", recall=recall)
+    return Built(lambda _, __, Q: index.search(Q, K)[1], index.save, max_effort=1)
 
 
 def _faiss(X: np.ndarray, bits: int, n_cells: int) -> Built:
@@ -126,7 +133,10 @@ def _scann(X: np.ndarray, bits: int, n_cells: int) -> Built:
 
 OURS, FAISS, RABITQ = "build_index", "faiss", "rabitqlib"
 SPILLED, GRAPH = "build_index, spill", "SymphonyQG"
+DEFAULTS, ASKED = "build_index, defaults", f"build_index, recall={TARGET}"
 _CONTENDERS = {
+    DEFAULTS: Contender("hashing", _untuned, (1,), (None,), tries_cells=False),
+    ASKED: Contender("hashing", partial(_untuned, recall=TARGET), (0,), (None,), tries_cells=False),
     OURS: Contender("hashing", _ours, (1, 2, 3, 4, 6), (None, 20, 30, 45)),
     SPILLED: Contender("hashing", _spilled, (2, 4, 6), (None, 20, 30, 45), tries_cells=False),
     GRAPH: Contender("rabitqlib", _symphony, (8, 32), (None,), tries_cells=False),

@@ -6,7 +6,8 @@ and the others keep none. "bits" are those of a code for each dimension, and "sa
 file over its rows. The first table has the default number of cells, all searched, or a graph's
 ef_search of 512. The race takes the quickest setting of each length of code that reaches a
 recall@10 of 0.95, among those cells and half as many. "effort" is the cells probed, or ef_search.
-Peers that are not installed are left out.
+Two of ours are built and searched as in the README, under cosine and with no settings: one with the
+defaults, and one for a recall. Peers that are not installed are left out.
 """
 
 from functools import partial
@@ -14,7 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks.contenders import FAISS, GRAPH, OURS, RABITQ, SPILLED, installed
+from experiments.benchmarks.contenders import (
+    ASKED,
+    DEFAULTS,
+    FAISS,
+    GRAPH,
+    OURS,
+    RABITQ,
+    SPILLED,
+    installed,
+)
 from experiments.benchmarks.contest import (
     Entrant,
     Setting,
@@ -69,8 +79,10 @@ def _measure(source: Source, is_quick: bool, methods: list[str]) -> dict[str, li
                 entrants.append(Entrant.of(method, X, bits, usual // 2))
     settings = qualified(entrants, Q, truth)
     points = [point for setting in settings for point in _curve(setting, Q, truth)]
+    untuned = [Setting(each, 1, None) for each in entrants if each.method == DEFAULTS]
     return {
         "sizes": sizes,
+        "defaults": race(untuned, Q, 1 if is_quick else 6),
         "races": with_ratios(race(settings, Q, 1 if is_quick else 6), [GRAPH, RABITQ, FAISS]),
         "curves": [point for each in methods for point in frontier(where(points, method=each))],
     }
@@ -78,8 +90,9 @@ def _measure(source: Source, is_quick: bool, methods: list[str]) -> dict[str, li
 
 def run(context: Context) -> Result:
     captions = {"sizes": "All cells", "races": "At a recall@10 of 0.95", "curves": "Best settings"}
+    captions["defaults"] = "With the defaults, whatever their recall"
     tables: dict[str, list[Row]] = {caption: [] for caption in captions.values()}
-    methods = context.pick(list(installed()), [OURS, SPILLED, FAISS])
+    methods = context.pick(list(installed()), [DEFAULTS, ASKED, OURS, SPILLED, FAISS])
     for name in context.pick(["bge768", "wordnet"], ["bge768"]):
         source = context.sources.named(name)
         measured = context.once(_measure, source, context.quick, methods)
@@ -95,7 +108,8 @@ def _bytes_axis(axes: Any) -> None:
 
 
 def plot(result: Result, figure: Any) -> None:
-    sizes, races, curves = result["tables"].values()
+    sizes, races, curves, _ = result["tables"].values()
+    sizes = [row for row in sizes if row["method"] != DEFAULTS]  # it is the same as one bit
     names = distinct(sizes, "data")
     grid = panels(figure, len(names), 4, (3.6, 3.3))
     for (batch, lone, curve, size), name in zip(grid, names, strict=True):
@@ -110,4 +124,4 @@ def plot(result: Result, figure: Any) -> None:
         curve.locator_params("x", nbins=5)
         lines(size, where(sizes, data=name), "saved", "recall@10", "method", title="all cells")
         _bytes_axis(size)
-    figure.legend(*grid[0, 3].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+    figure.legend(*grid[0, 3].get_legend_handles_labels(), loc="outside upper center", ncols=5)

@@ -302,7 +302,7 @@ def _size_of(index: "hashing.BinaryIndex") -> str:
 
 
 def add(
-    location: Annotated[  # text, since a Path drops the last slash
+    index_path: Annotated[  # text, since a Path drops the last slash
         str, typer.Argument(metavar="INDEX", help="A file or a folder.")
     ],
     paths: VectorPaths,
@@ -332,21 +332,21 @@ def add(
 
     building.check()
     if create:
-        with creating_index(location, [*paths, ids, *(building.queries or ())]) as target:
+        with creating_index(index_path, [*paths, ids, *(building.queries or ())]) as target:
             if target is not None:
                 index = _new_index(additions(None), building, reading, running)
                 _add_rows(index, None, upsert, flush, running)
                 target.write(index)
-                tell(f"Created {location} ({index.metric}); {_size_of(index)}")
+                tell(f"Created {index_path} ({index.metric}); {_size_of(index)}")
                 return
     elif building != Building():
         raise ValueError("the flags of build, such as --metric and --bytes, need --create")
-    elif not os.path.lexists(location):
+    elif not os.path.lexists(index_path):
         cause = "No such file or directory; --create starts an index"
-        raise FileNotFoundError(errno.ENOENT, cause, location)
-    with editing_index(Path(location)) as index:
+        raise FileNotFoundError(errno.ENOENT, cause, index_path)
+    with editing_index(Path(index_path)) as index:
         if kept := differences(settings_of(index), requested_settings(building), "not"):
-            note(f"{location} exists, and keeps its settings: {kept}")
+            note(f"{index_path} exists, and keeps its settings: {kept}")
         first_row_number = index.n_added
         n_rows_before = len(index)
         _add_rows(index, additions(index), upsert, flush, running)

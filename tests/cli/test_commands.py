@@ -151,7 +151,8 @@ def test_refusals_name_the_cause_and_change_nothing(digits, command, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_stopped_training_resumes_to_the_same_model(model, stop):
     command = "train base.npy --bits 20 -o out.npz --checkpoint state.npz"
     script = f"""import os, signal
@@ -162,7 +163,7 @@ append = Checkpoint.append
 def append_then_stop(self, *args):
     append(self, *args)
     if len(self.records) == 4:
-        os.kill(os.getpid(), {stop:d})
+        os.kill(os.getpid(), signal.{stop})
 Checkpoint.append = append_then_stop
 main()"""
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}

@@ -158,6 +158,7 @@ def test_files_are_read_together():
     assert "32 bytes" in refusal("parts " + write("{v:064x}"))
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd")
 def test_a_pipe_is_read_once():
     reading, writing = os.pipe()
     with open(writing, "w") as pipe:

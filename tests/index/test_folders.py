@@ -21,9 +21,23 @@ from hashing import BinaryIndex, build_index
 from hashing.io import ConflictError, FormatError, read_vectors
 from hashing.io.storage.folder import Folder
 
-forks = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-CHANGES_TO_DISK = {"open", "write", "flush", "fsync", "replace", "unlink", "mkdir", "chmod"}
-pytestmark = pytest.mark.usefixtures("short_segments")
+forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs links, modes or unlinking")
+CHANGES_TO_DISK = {
+    "open",
+    "write",
+    "flush",
+    "fsync",
+    "fcntl",
+    "replace",
+    "unlink",
+    "mkdir",
+    "chmod",
+}
+pytestmark = [
+    pytest.mark.usefixtures("short_segments"),
+    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +85,7 @@ def test_random_changes_and_commits_equal_an_index_in_memory(kind, model, digits
         left = kept.row_numbers if kept.ids is None else kept.ids
         gone, action = left[rng.random(len(left)) < rng.choice([0.01, 0.3])], rng.random()
         stored.commit(tmp_path)
-        assert set(files(tmp_path)) == named(tmp_path)
+        assert set(files(tmp_path)) == named(tmp_path) or os.name == "nt"  # it keeps mapped files
         loaded = hashing.load(tmp_path, mmap=step % 2 == 0)
         np.testing.assert_equal(state(loaded), state(stored))
         np.testing.assert_equal(state(loaded)[1:5], state(kept)[1:5])
@@ -237,6 +251,7 @@ def test_kills_at_random_moments_lose_no_commit_that_returned(folder):
             assert BinaryIndex.load(folder).n_added - before - len(returns.read()) in (1, 2)
 
 
+@posix
 def test_a_full_disk_at_any_moment_loses_nothing_and_the_commit_can_be_repeated(folder, tmp_path):
     def fail():
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -263,6 +278,7 @@ def test_a_full_disk_at_any_moment_loses_nothing_and_the_commit_can_be_repeated(
     assert n_failed > 20
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems sync by other calls")
 def test_all_is_on_disk_before_the_manifest_and_that_before_the_return(folder, monkeypatch):
     index, before, events = changed(folder), set(files(folder)), []
     sync, rename = os.fsync, os.replace
@@ -291,14 +307,18 @@ def test_a_missing_or_damaged_file_is_named(folder, mmap):
             (folder / name).write_bytes(content)
 
 
-@pytest.mark.parametrize("way", ["../{}", "{1}/{0}", "link"])
+@pytest.mark.parametrize("way", ["../{}", "{1}/{0}", pytest.param("link", marks=posix)])
 def test_a_manifest_cannot_point_outside_its_folder(folder, tmp_path, way):
     name = next(folder.glob("rows-*")).name
     outside = (folder / name).rename(tmp_path / name)
     if way == "link":
         (folder / name).symlink_to(outside)
     else:
-        text = (folder / "manifest.json").read_text().replace(name, way.format(name, tmp_path))
+        text = (
+            (folder / "manifest.json")
+            .read_text()
+            .replace(name, way.format(name, tmp_path.as_posix()))
+        )
         body = text[: text.rindex(',"checksum"')] + "}"
         signed = json.loads(body) | {"checksum": zlib.crc32(body.encode())}
         (folder / "manifest.json").write_text(json.dumps(signed))
@@ -306,6 +326,7 @@ def test_a_manifest_cannot_point_outside_its_folder(folder, tmp_path, way):
         BinaryIndex.load(folder)
 
 
+@posix
 def test_the_files_of_others_are_left_alone(folder, tmp_path):
     index, theirs = changed(folder).compact(), tmp_path / "theirs"
     theirs.mkdir()

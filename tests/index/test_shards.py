@@ -1,11 +1,11 @@
 """Workers' builds and searches against those of one process."""
 
 import os
-import signal
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -127,7 +127,7 @@ def test_the_answer_is_whole_though_workers_die(client, digits, tmp_path, monkey
     def kill_one():
         client.wait_for_workers(2)
         killed.append(max(client.run(os.getpid).values()))
-        os.kill(killed[-1], signal.SIGKILL)
+        psutil.Process(killed[-1]).kill()
 
     def progress(stage, done, total):
         if stage == "Encoding" and done > 300 and not killed:

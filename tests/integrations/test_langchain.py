@@ -31,6 +31,7 @@ from hashing import BinaryIndex, build_index
 from hashing.integrations.langchain import HashingVectorStore, corpus
 from hashing.integrations.langchain.documents import Documents
 from hashing.io import FormatError
+from hashing.io.storage import atomic
 
 FAKE = DeterministicFakeEmbedding(size=16)
 
@@ -429,7 +430,7 @@ def after_step(count, act, patch):
         if next(steps) == count:
             act()
 
-    for owner, name in ((os, "fsync"), (os, "replace"), (Documents, "replace")):
+    for owner, name in ((atomic, "_sync"), (os, "replace"), (Documents, "replace")):
         real = getattr(owner, name)
         patch.setattr(owner, name, lambda *arguments, real=real: step(real, *arguments))
 

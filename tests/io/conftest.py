@@ -1,4 +1,5 @@
 import gzip
+import itertools
 import struct
 
 import h5py
@@ -57,9 +58,15 @@ _WRITERS = {
 def save(tmp_path):
     """Write an array as `kind`, which is also the extension, without the code under test."""
 
+    calls = itertools.count()
+
     def write(kind, X):
         path = tmp_path / f"data.{kind.removesuffix('.gz')}"
-        path.unlink(missing_ok=True)
+        try:
+            path.unlink(missing_ok=True)
+        except PermissionError:  # on Windows, while the earlier file is mapped
+            (folder := tmp_path / f"save-{next(calls)}").mkdir()
+            path = folder / path.name
         _WRITERS[kind.removesuffix(".gz")](path, X)
         if kind.endswith(".gz"):
             path.with_name(f"data.{kind}").write_bytes(gzip.compress(path.read_bytes(), mtime=0))

@@ -51,7 +51,7 @@ def test_full_disk(earlier, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(atomic, "_sync", full)
     with pytest.raises(OSError, match="No space") as caught, atomic_write(earlier) as file:
         file.write(b"new")
     assert caught.value.filename == str(earlier)

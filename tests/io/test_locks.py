@@ -1,6 +1,7 @@
 """Writers' turns, with `flock` and with markers, and what Windows and macOS need of a commit."""
 
 import errno
+import mmap
 import os
 import subprocess
 import sys
@@ -13,8 +14,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hashing import BinaryIndex
-from hashing.io.storage import atomic, locks
+from hashing import BinaryIndex, build_index
+from hashing.io.storage import archive, atomic, locks
 from hashing.io.storage.folder import Folder
 
 forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -249,3 +250,15 @@ def test_macos_is_asked_to_empty_the_drives_cache(monkeypatch, failure):
     index.save("index.npz")
     expected = [os.stat("index.npz").st_ino, os.stat(".").st_ino]
     assert (full, plain) == (([], expected) if failure else (expected, []))
+
+
+def test_a_file_is_read_on_although_mapping_rewinds_it_as_on_windows(monkeypatch):
+    X, real = np.random.default_rng(0).normal(size=(300, 8)), mmap.mmap
+
+    def rewinding(descriptor, *arguments, **options):
+        os.lseek(descriptor, 0, os.SEEK_SET)
+        return real(descriptor, *arguments, **options)
+
+    (index := build_index(X, ids=map(str, range(300)))).commit("index")
+    monkeypatch.setattr(archive, "mmap", SimpleNamespace(**vars(mmap) | {"mmap": rewinding}))
+    np.testing.assert_equal(BinaryIndex.load("index", mmap=True).search(X), index.search(X))

@@ -25,6 +25,7 @@ from hashing.io import (
     read_table,
     write_results,
 )
+from hashing.io.storage import atomic
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -260,7 +261,7 @@ def test_no_delimiter_splits_an_id_in_results():
 def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
     synced = []
     monkeypatch.setattr(
-        os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, os.listdir(tmp_path)))
+        atomic, "_sync", lambda fd: synced.append((os.fstat(fd).st_ino, os.listdir(tmp_path)))
     )
     with atomic_write(tmp_path / "out") as file:
         file.write(b"1")

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import pickle
 from base64 import b64encode
 
@@ -153,6 +154,7 @@ def fill(folder, parts):
     return folder
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs links")
 def test_links_add_no_row_twice(tmp_path):
     folder = fill(tmp_path, {"in/b/1.npy": X[:20], "out/2.npy": X[20:]}) / "in"
     links = {"a": "b", "0.npy": "b/1.npy", "b/loop": "..", "c": "../out", "d": "../out"}

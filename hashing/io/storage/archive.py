@@ -23,7 +23,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any, cast
@@ -247,6 +247,17 @@ def check_version(version: int, source: str | Path) -> None:
         raise ValueError(f"there is no format version {version}")
 
 
+def _map_file(file: IO[bytes]) -> mmap.mmap:
+    """Map a whole file for reading, and leave its position as it is."""
+    descriptor = file.fileno()
+    position = os.lseek(descriptor, 0, os.SEEK_CUR)
+    try:
+        return mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+    finally:
+        # On Windows, mapping rewinds the descriptor, behind the back of the file's buffer.
+        os.lseek(descriptor, position, os.SEEK_SET)
+
+
 def _read_members(
     file: IO[bytes], path: str | Path, expected_kind: str, mapped: Collection[str]
 ) -> Arrays:
@@ -280,7 +291,7 @@ def _read_members(
         version = _read_member(archive, entries["format_version"], size)
         check_version(int(version.item()), path)
         # One mapping serves all members, since each mapping keeps a descriptor open.
-        map_from = file, cache(lambda: mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        map_from = file, cache(partial(_map_file, file))
         return {
             name: _read_member(
                 archive, entry, size, map_from if name.rpartition("/")[2] in mapped else None

@@ -1,0 +1,38 @@
+name: tests
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: true
+
+jobs:
+  tests:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, macos-latest, windows-latest]
+        python: ["3.10", "3.14"] # the oldest and the newest that we support
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
+    env:
+      PYTHONUTF8: "1" # the tests write their own text files in the default encoding
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      # These are the steps of `make test`, which needs a POSIX shell and paths.
+      - run: python -m pip install --editable ".[test]"
+      - run: python -m hashing compile
+      - run: python -m pytest -q --numprocesses auto --maxprocesses 4
+        env:
+          HASHING_IS_COMPILED: "1"
