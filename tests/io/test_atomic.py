@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from hashing.io import atomic_write, check_output
+from hashing.io.storage import atomic
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX modes, links and pipes")
 
