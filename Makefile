@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 KERNEL_TESTS = tests/autoencoder tests/evaluation tests/exact tests/hamming tests/index tests/ivf \
 	tests/qp tests/refinement tests/search tests/models/test_surprises.py tests/runtime/test_kernel_code.py
 # These start other processes or use Dask, which takes long and reaches the same kernels.
-OTHER_PROCESSES = test_shards or test_folders or dask or on_a_cluster or avx512 or other_cpus
+OTHER_PROCESSES = test_shards or test_changing_clusters or test_folders or dask or on_a_cluster or avx512 or other_cpus
 # These fit or build many times over, with kernels that the other tests reach too.
 MANY_FITS = test_tuning or test_extending or test_pipelines_and_labels or as_good_as_scoring or costs_no_recall
 

@@ -27,12 +27,13 @@ from hashing.rows import Collection
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 SECOND, THIRD = FOLDER.with_name("release-0.2"), FOLDER.with_name("release-0.3")
+FOURTH = FOLDER.with_name("release-0.4")
 X, Q = np.split(load_digits().data[:305, 16:32], [300])
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*valid feature names")
 
 
-@pytest.fixture(params=[FOLDER, SECOND, THIRD], ids=["0.1", "0.2", "0.3"])
+@pytest.fixture(params=[FOLDER, SECOND, THIRD, FOURTH], ids=["0.1", "0.2", "0.3", "0.4"])
 def interface(request):
     return json.loads((request.param / "interface.json").read_text())
 
@@ -56,7 +57,7 @@ def test_every_flag_is_still_there(interface):
         assert set(flags.split()) <= current
 
 
-@pytest.mark.parametrize("release", [THIRD], ids=["0.3"])
+@pytest.mark.parametrize("release", [THIRD, FOURTH], ids=["0.3", "0.4"])
 def test_every_default_is_still_the_same(release):
     frozen = json.loads((release / "defaults.json").read_text())
     freezer = runpy.run_path(str(FOLDER.with_name("freeze_interface.py")))
@@ -346,3 +347,39 @@ def test_a_tuned_index_of_format_5_opens(how):
     np.testing.assert_array_equal(ids, expected["ids"])
     np.testing.assert_allclose(distances, expected["distances"], rtol=1e-4, atol=1e-3)
     assert index.remove(range(200)).tuning.measured_on == "estimate"
+
+
+@pytest.mark.parametrize("name", ["ba", "bfa", "refiner", "supervised", "quantizer", "asymmetric"])
+def test_the_models_of_the_fourth_release_give_the_same_codes(name):
+    expected = np.load(FOURTH / "expected.npz")[f"{name}_codes"]
+    pickled = joblib.load(FOURTH / "objects.pickle")["models"][name]
+    for model in (pickled, load(FOURTH / f"{name}.npz")):
+        np.testing.assert_array_equal(model.encode(DIGITS[700:705]), expected)
+
+
+@pytest.mark.parametrize("name", ["index.npz", "folder", "objects.pickle"])
+def test_a_changed_index_of_the_fourth_release_opens_whole(name):
+    expected = np.load(FOURTH / "expected.npz")
+    index = joblib.load(FOURTH / name)["index"] if "pickle" in name else load(FOURTH / name)
+    distances, ids = index.search(DIGITS[700:705], 4)
+    np.testing.assert_array_equal(ids, expected["ids"])
+    np.testing.assert_allclose(distances, expected["distances"], atol=1e-4)
+    assert (len(index), index.attrs, index.tuning.target) == (318, {"model": "digits"}, 0.8)
+
+
+def test_the_other_objects_of_the_fourth_release_open():
+    pickled, expected = joblib.load(FOURTH / "objects.pickle"), np.load(FOURTH / "expected.npz")
+    queries = DIGITS[700:705]
+    assert set(pickled["index"].search(queries, allow=pickled["selection"])[1][0]) == {"d5", "a"}
+    assert pickled["report"].recall == expected["recall"]
+    neighbors = pickled["transformer"].kneighbors(queries)[1]
+    np.testing.assert_array_equal(neighbors, expected["neighbors"])
+    solution = pickled["solver"].solve([1, 2], [0, 0]).z
+    np.testing.assert_allclose(solution, np.linalg.solve([[4.5, 1], [1, 3.5]], [1, 2]), atol=1e-4)
+
+
+def test_a_checkpoint_of_the_fourth_release_resumes(tmp_path):
+    path = shutil.copy(FOURTH / "checkpoint.npz", tmp_path)
+    model = BinaryAutoencoder(8, random_state=0).fit(X, checkpoint=path)
+    expected = np.load(FOURTH / "expected.npz")["checkpoint_error"]
+    assert model.reconstruction_error_ == pytest.approx(expected, rel=0.02)

@@ -43,12 +43,13 @@ def assert_prints_what_it_says(page, heading, capsys):
 
 
 def test_the_readme_examples():
-    names = run("README.md", "hashing")
+    names = run("README.md", "Search with an index")
     exact = cdist(names["queries"], names["X"], "cosine").argsort(axis=1)[:, :10]
     assert (names["ids"][:, :, None] == exact[:, None]).any(axis=2).mean() > 0.9
     assert Path("index.npz").stat().st_size < names["X"].astype(np.float32).nbytes / 10
-    names = run("README.md", "Train a model")
+    names = run("README.md", "hashing")
     assert names["codes"].shape == (len(names["X"]), 4)
+    assert names["distances"][:, 0].tolist() == [0] * 5
 
 
 @pytest.mark.parametrize(

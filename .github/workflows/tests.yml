@@ -18,7 +18,7 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, macos-latest, windows-latest]
-        python: ["3.10", "3.14"] # the oldest and the newest that we support
+        python: ["3.10", "3.14"] # the oldest, and the newest that the oracles support
     runs-on: ${{ matrix.os }}
     timeout-minutes: 60
     env:
@@ -36,3 +36,23 @@ jobs:
       - run: python -m pytest -q --numprocesses auto --maxprocesses 4
         env:
           HASHING_IS_COMPILED: "1"
+
+  # The package installs on this Python, but faiss and other oracles of the tests do not yet.
+  newest-python:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, macos-latest, windows-latest]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.15"
+      - run: python -m pip install --editable . pytest
+      - run: python -m hashing compile
+      - run: python -m hashing demo
+      - run: python -m pytest -q tests/runtime/test_kernel_code.py tests/index/test_folders.py
