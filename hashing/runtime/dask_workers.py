@@ -61,13 +61,14 @@ class Lease:
         """Extend the lease, unless that was done a moment ago. This never waits for a worker."""
         if time.monotonic() - self._renewed_at < _RENEWAL_SECONDS:
             return
-        from distributed import fire_and_forget
-
         self._renewed_at = time.monotonic()
         submit = partial(self._client.submit, _sleep_outside_pool, _LEASE_SECONDS, pure=False)
-        for address in self._addresses:
-            # A worker would not be retired while it holds a future's result.
-            fire_and_forget(submit(workers=[address], allow_other_workers=True))
+        tasks = [submit(workers=[each], allow_other_workers=True) for each in self._addresses]
+        # The futures must be dropped in time. A result would keep its worker from being retired,
+        # and a task that is left waiting for a lost worker would keep the cluster busy for good.
+        expiry = threading.Timer(_LEASE_SECONDS, tasks.clear)
+        expiry.daemon = True
+        expiry.start()
 
 
 @contextmanager

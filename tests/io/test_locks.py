@@ -162,7 +162,8 @@ def test_a_marker_that_outlived_a_power_cut_is_cleared():
 @forks
 @pytest.mark.parametrize("ending", ["returns", "is killed"])
 def test_a_forked_child_does_not_keep_its_parents_turn(prelude, ending):
-    lingering_child = "os.fork() or (os.read(int(os.environ['STAY']), 1), os._exit(0))"
+    stay = "os.read(int(os.environ['STAY']), 1)"
+    lingering_child = f"os.fork() or (print(flush=True), {stay}, os._exit(0))"
     reading, writing = os.pipe()
     with subprocess.Popen(
         [sys.executable, "-c", prelude + HOLD.format(lingering_child)],
@@ -171,7 +172,7 @@ def test_a_forked_child_does_not_keep_its_parents_turn(prelude, ending):
         pass_fds=[reading],
         env=os.environ | {"STAY": str(reading)},
     ) as parent:
-        assert parent.stdout.readline() and is_locked()
+        assert parent.stdout.readline() and parent.stdout.readline() and is_locked()
         parent.kill() if ending == "is killed" else parent.stdin.close()
     try:
         assert not is_locked()
