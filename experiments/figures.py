@@ -27,6 +27,7 @@ STYLES = {
     "SPH, own distance": ("#7b3294", "o"),
     "build_index": ("#d55e00", "o"),
     "build_index, spill": ("#e69f00", "P"),
+    "build_index, recall=0.95": ("#000000", "X"),
     "SymphonyQG": ("#7b3294", "*"),
     "faiss EDEN": ("#56b4e9", "x"),
     "grown": ("#d55e00", "o"),

@@ -109,7 +109,8 @@ def _bytes_axis(axes: Any) -> None:
 
 def plot(result: Result, figure: Any) -> None:
     sizes, races, curves, _ = result["tables"].values()
-    sizes = [row for row in sizes if row["method"] != DEFAULTS]  # it is the same as one bit
+    # The first is the same as one bit, and the second does not search all cells.
+    sizes = [row for row in sizes if row["method"] not in (DEFAULTS, ASKED)]
     names = distinct(sizes, "data")
     grid = panels(figure, len(names), 4, (3.6, 3.3))
     for (batch, lone, curve, size), name in zip(grid, names, strict=True):
@@ -124,4 +125,4 @@ def plot(result: Result, figure: Any) -> None:
         curve.locator_params("x", nbins=5)
         lines(size, where(sizes, data=name), "saved", "recall@10", "method", title="all cells")
         _bytes_axis(size)
-    figure.legend(*grid[0, 3].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)

@@ -58,7 +58,7 @@ from hashing.runtime.process import Lock
 # The recent filters whose matches a snapshot caches. This round figure bounds the cache's memory.
 _MAX_SELECTIONS = 16
 # The default size of a code, an eighth of a float32 vector. On scifact it ranks as well as exact
-# search, with an nDCG@10 of 0.646 against 0.645 (docs/benchmarks.md).
+# search, with an nDCG@10 of 0.645 for both (docs/benchmarks.md).
 _BITS_PER_DIMENSION = 4
 # A change to at least this share of the documents is long: writing so many takes about as long as
 # copying them all. A database in memory makes a long change on a copy, so that searches go on.
