@@ -116,7 +116,9 @@ def answers_from_workers(
         for address in threads_by_worker
     ]
     files = list(map(RemoteFile, queries)), list(map(RemoteFile, originals))
-    shared_order = None if order is None else client.scatter(order, list(threads_by_worker))
+    shared_order = None
+    if order is not None:  # every worker gets a copy, or it would draw the batches to one of them
+        shared_order = client.scatter(order, list(threads_by_worker), broadcast=True)
     for group in spans(len(batches), _BATCHES_PER_THREAD * sum(threads_by_worker.values())):
         futures = [
             client.submit(

@@ -48,7 +48,7 @@ from hashing.ivf.ranker import cell_ranker
 from hashing.rows import Collection, Rows, Schema, Vectors
 from hashing.rows.chunked import row_chunks
 from hashing.runtime.arguments import check_integer
-from hashing.runtime.dask_workers import cluster_threads, keeping_cluster, worker_threads
+from hashing.runtime.dask_workers import keeping_cluster, worker_threads
 from hashing.runtime.process import reusing_memory
 from hashing.runtime.progress import Progress, reporter, silent
 from hashing.runtime.threads import ceil_div, spans
@@ -407,9 +407,8 @@ class _ShardBuilder:
                 )
                 for start, stop in bounds
             )
-            max_pending = max(
-                _MIN_PENDING_TASKS, _PENDING_TASKS_PER_THREAD * cluster_threads(client)
-            )
+            n_threads = sum(worker_threads(client, WAIT_SECONDS).values())
+            max_pending = max(_MIN_PENDING_TASKS, _PENDING_TASKS_PER_THREAD * n_threads)
         else:  # the pieces are a dask.array's chunks, split at the edges of shards
             import dask
 
