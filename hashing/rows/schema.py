@@ -38,7 +38,11 @@ class Schema:
         scikit-learn does, if the training data had names and a plain array or frame has none.
         """
         self.check_names(X, name)
-        if self.names and not (column_names(X) or isinstance(X, Collection) or is_dask(X)):
+        lacks_names = self.names and not (
+            column_names(X) or isinstance(X, Collection) or is_dask(X)
+        )
+        # A file's header of 0, 1, 2, … says no more than the order of the columns does.
+        if lacks_names and self.names != tuple(map(str, range(self.width))):
             warnings.warn(
                 f"{name} does not have valid feature names, but the training data had; its "
                 "columns are taken to be in the same order",
