@@ -135,7 +135,7 @@ def train(
 ) -> None:
     """Train a model on vectors."""
     from hashing.cli.cluster import connected, rows_for
-    from hashing.cli.inputs import open_labelled, open_queries, open_vectors
+    from hashing.cli.inputs import chosen_metric, open_labelled, open_queries, open_vectors
 
     # Check the flags and the output paths before any work is done.
     inputs = [*paths, *(queries or ())]
@@ -177,7 +177,7 @@ def train(
     else:
         vectors = open_vectors(paths, reading)
     shared_params: dict[str, Any] = {"random_state": seed, "n_jobs": running.jobs}
-    metric_name = vectors.metric_or(metric)
+    metric_name = chosen_metric(metric, vectors.metrics)
     model_class = getattr(hashing, _MODEL_CLASS_NAMES[method.value])
     # Given None, these two models choose their size by the width of the vectors.
     size = {Method.quantizer: n_bytes, Method.asymmetric: bits if has_bits else None}.get(
@@ -428,7 +428,7 @@ def pairs(
     """Find near-duplicates: vectors within a distance, or codes within a Hamming radius."""
     import numpy as np
 
-    from hashing.cli.inputs import open_vectors, read_ids_for
+    from hashing.cli.inputs import chosen_metric, open_vectors, read_ids_for
     from hashing.io.writing import write_records
     from hashing.search.pairs import MAX_PAIRS
 
@@ -443,7 +443,11 @@ def pairs(
     if radius is None:
         vectors = open_vectors(paths, reading)
         n_rows, row_ids = len(vectors.rows), vectors.ids_or(ids)
-        options |= {"X": vectors.rows, "distance": distance, "metric": vectors.metric_or(metric)}
+        options |= {
+            "X": vectors.rows,
+            "distance": distance,
+            "metric": chosen_metric(metric, vectors.metrics),
+        }
         options |= {} if recall is None else {"recall": recall}
         scope = f"{distance:g} ({options['metric']}) among {n_rows:,} vectors"
     else:

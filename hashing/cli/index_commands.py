@@ -40,7 +40,6 @@ from hashing.cli.options import (
     IdsPath,
     IndexOutput,
     IndexPath,
-    Metric,
     ModelPath,
     QueryKey,
     Ranking,
@@ -86,11 +85,11 @@ def _build_options(
     building: Building, vectors: "VectorFiles", reading: Reading, running: Running
 ) -> dict[str, Any]:
     """Return the keyword arguments of `build_index` that the flags ask for, except the ids."""
-    from hashing.cli.inputs import open_queries
+    from hashing.cli.inputs import chosen_metric, open_queries
 
     return {
         "n_bytes": building.n_bytes,
-        "metric": vectors.metric_or(building.metric),
+        "metric": chosen_metric(building.metric, vectors.metrics),
         "n_cells": building.cells,
         "random_state": building.seed,
         "feature_names": vectors.rows.feature_names,
@@ -263,14 +262,19 @@ def _add_rows(
 
 
 def _new_index(
-    vectors: "VectorFiles | None", building: Building, reading: Reading, running: Running
+    vectors: "VectorFiles | None",
+    flush: bool,
+    building: Building,
+    reading: Reading,
+    running: Running,
 ) -> "hashing.BinaryIndex":
     """Return the index that `add --create` starts with these vectors, if there are any.
 
-    It starts empty, and trains once it has enough rows. Only an index that may not train later, or
-    that is tuned on queries, is built from the first rows, however few they are.
+    It starts empty, and trains once it has enough rows, or at once with `flush`. Only an index that
+    may not train later, or that is tuned on queries, is built from the first rows, however few.
     """
     from hashing.cli.cluster import connected, rows_for
+    from hashing.cli.inputs import chosen_metric
 
     if building.queries or not building.adapt:
         if vectors is None:
@@ -279,19 +283,16 @@ def _new_index(
         with connected(running) as client, bars() as progress:
             rows = rows_for(client, vectors)
             return hashing.build_index(rows, ids=vectors.ids, progress=progress, **options)
-    if vectors is None:
-        metric = (building.metric or Metric.euclidean).value
-    else:
-        metric = vectors.metric_or(building.metric)
+    note_ignored("--query-key", building.query_key, "--queries", building.queries)
     index = hashing.BinaryIndex.empty(
         building.n_bytes,
-        metric,
+        chosen_metric(building.metric, {} if vectors is None else vectors.metrics),
         building.cells,
         building.seed,
         spill=building.spill,
         recall=building.recall,
     )
-    _add_rows(index, vectors, upsert=False, flush=False, running=running)
+    _add_rows(index, vectors, upsert=False, flush=flush, running=running)
     return index
 
 
@@ -334,8 +335,7 @@ def add(
     if create:
         with creating_index(index_path, [*paths, ids, *(building.queries or ())]) as target:
             if target is not None:
-                index = _new_index(additions(None), building, reading, running)
-                _add_rows(index, None, upsert, flush, running)
+                index = _new_index(additions(None), flush, building, reading, running)
                 target.write(index)
                 tell(f"Created {index_path} ({index.metric}); {_size_of(index)}")
                 return

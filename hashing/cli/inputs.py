@@ -64,21 +64,6 @@ class VectorFiles:
         """The width and column names of these vectors, which a file of queries must match."""
         return Schema(self.rows.shape[1], self.rows.feature_names)
 
-    def metric_or(self, requested: Metric | None) -> str:
-        """Return the metric of --metric, or else the one in the files, or else "euclidean"."""
-        if requested:
-            return requested.value
-        for path, name in self.metrics.items():
-            if name not in METRICS:
-                raise ValueError(
-                    f"{path} names the metric {name!r}, which is not one of {listing(METRICS)}; "
-                    "choose one with --metric"
-                )
-        if len(set(self.metrics.values())) > 1:
-            named = listing(f"{name} in {path}" for path, name in self.metrics.items())
-            raise ValueError(f"the files name different metrics: {named}; choose with --metric")
-        return next(iter(self.metrics.values()), "euclidean")
-
     def ids_or(self, path: Path | None) -> np.ndarray | None:
         """Return the ids in the file at `path` or, without a path, any in the vector files."""
         return self.ids if path is None else read_ids_for(path, len(self.rows), self.encoding)
@@ -185,6 +170,22 @@ def open_additions(
             read_ids_for(ids, 0, reading.encoding)  # ids without vectors show a failed export
         return None
     return replace(vectors, ids=vectors.ids_or(ids))
+
+
+def chosen_metric(requested: Metric | None, metrics: dict[Path, str]) -> str:
+    """Return the metric of --metric, or else the one that the files name, or else "euclidean"."""
+    if requested:
+        return requested.value
+    for path, name in metrics.items():
+        if name not in METRICS:
+            raise ValueError(
+                f"{path} names the metric {name!r}, which is not one of {listing(METRICS)}; "
+                "choose one with --metric"
+            )
+    if len(set(metrics.values())) > 1:
+        named = listing(f"{name} in {path}" for path, name in metrics.items())
+        raise ValueError(f"the files name different metrics: {named}; choose with --metric")
+    return next(iter(metrics.values()), "euclidean")
 
 
 def open_queries(

@@ -17,7 +17,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from copy import deepcopy
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -230,6 +229,7 @@ def creating_index(location: str, inputs: Iterable[Path | None]) -> Iterator[Ind
         with holding_lock_file(lock, partial(_say_waiting, path)):
             yield None if path.is_file() else target
         return
+    Folder(path).check_manifest_is_not_lost()  # releasing the lock would delete the index's files
     with folder_lock(path):
         yield None if Folder(path).manifest_if_any() else target
 
@@ -238,8 +238,8 @@ def creating_index(location: str, inputs: Iterable[Path | None]) -> Iterator[Ind
 def editing_index(path: Path) -> Iterator["hashing.BinaryIndex"]:
     """Load and yield the index at `path`, and save it back unless the block raises.
 
-    The write lock is held from before the loading until after the saving. An index that the block
-    has not changed is not written.
+    The write lock is held from before the loading until after the saving. An index whose rows and
+    settings the block has not changed is not written.
     """
     from hashing.io.storage.folder import Folder
     from hashing.io.storage.locks import locked_for_update
@@ -256,7 +256,6 @@ def editing_index(path: Path) -> Iterator["hashing.BinaryIndex"]:
         with locked_for_update(path, partial(_say_waiting, path)) as file:
             index = hashing.BinaryIndex.load(file)  # not `path`: on SMB the lock bars other readers
             loaded = index._snapshot
-            attrs = deepcopy(index.attrs)
             yield index
-            if index._snapshot is not loaded or index.attrs != attrs:
+            if index._snapshot is not loaded:
                 index.save(path)

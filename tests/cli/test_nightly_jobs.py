@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -130,7 +131,7 @@ def test_one_command_starts_an_index_and_keeps_it_up(digits, location, first_nig
     expected = BinaryIndex.empty(12, "cosine", 4, 3)
     expected.add(digits[0][:400], [f"d{n}" for n in range(400)]).flush()
     np.testing.assert_equal(
-        BinaryIndex.load(location).search(table(digits[1]).rename(columns=str)),
+        BinaryIndex.load(location).search(digits[1]),
         expected.search(digits[1]),
     )
     assert sorted(Path().glob(".*")) == []
@@ -155,6 +156,44 @@ def test_create_never_replaces_anything_and_leaves_nothing_after_an_error():
     before = os.listdir()
     assert "--upsert needs ids" in run("add new.npz x.npy --create --upsert", 1).stderr
     assert os.listdir() == before
+
+
+def test_create_leaves_a_folder_that_has_lost_its_manifest():
+    run("build first.csv -o index/")
+    Path("index/manifest.json").rename("manifest.json")
+    before = on_disk("index")
+    assert "but no manifest.json" in run("add index/ second.csv --create", 1).stderr
+    assert on_disk("index") == before
+    Path("manifest.json").rename("index/manifest.json")
+    assert "has 450" in run("add index/ second.csv --create").stderr
+
+
+def test_create_runs_again_after_a_kill_during_the_first_commit():
+    script = (
+        "import os; from hashing.cli import app; from hashing.io.storage.folder import Folder;"
+        "Folder.publish = lambda *_: os._exit(9); app(['add', 'index/', 'x.npy', '--create'])"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
+    left_behind = set(Path("index").iterdir())
+    assert any(path.suffix == ".npz" for path in left_behind)
+    assert "Created" in run("add index/ first.csv --create").stderr
+    assert len(BinaryIndex.load("index")) == 300
+    assert not left_behind & set(Path("index").iterdir())
+
+
+def test_create_notes_a_query_key_without_queries():
+    assert "--query-key is ignored" in run("add index.npz x.npy --create --query-key q").stderr
+
+
+def test_only_a_header_of_real_names_makes_an_array_of_queries_warn(digits):
+    table(digits[0][:300]).add_prefix("pixel").to_csv("named.csv")
+    for name in ("first", "named"):
+        run(f"build {name}.csv -o {name}.npz")
+    with pytest.warns(UserWarning, match="feature names"):
+        expected = BinaryIndex.load("named.npz").search(digits[1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        np.testing.assert_equal(BinaryIndex.load("first.npz").search(digits[1]), expected)
 
 
 @pytest.mark.parametrize("location", ["index.npz", "index/"])

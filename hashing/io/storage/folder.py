@@ -38,7 +38,7 @@ from hashing.io.storage.atomic import (
     sync_file,
     sync_folder,
 )
-from hashing.io.storage.locks import OnWait, holding_lock_file
+from hashing.io.storage.locks import OnWait, cleaning_up_unless_forked, holding_lock_file
 from hashing.runtime.version import __version__
 
 Result = TypeVar("Result")
@@ -97,6 +97,11 @@ def _checksum(file: IO[bytes]) -> int:
     for block in iter(partial(file.read, _BLOCK_BYTES), b""):
         checksum = zlib.crc32(block, checksum)
     return checksum
+
+
+def _new_draft_name() -> str:
+    """Return a random file name for a manifest that is still being written."""
+    return f"manifest-{secrets.token_hex(8)}.tmp"
 
 
 def _is_ours(name: str) -> bool:
@@ -247,7 +252,7 @@ class Folder:
         start = {"kind": _KIND, "format_version": archive.FORMAT_VERSION, "written_by": __version__}
         files = {entry.name: entry[1:] for entry in entries}  # the size and the checksum of each
         content = start | content | {"files": files}
-        draft = f"manifest-{secrets.token_hex(8)}.tmp"
+        draft = _new_draft_name()
         with self._new_file(draft) as file:
             checksum = zlib.crc32(_compact_json(content))
             file.write(_compact_json(content | {"checksum": checksum}))
@@ -269,6 +274,20 @@ class Folder:
             advice = f"The folder holds no index but other files, such as {listing(foreign, 3)}"
             raise FileExistsError(errno.EEXIST, f"{advice}; choose an empty one", str(self.path))
 
+    def check_manifest_is_not_lost(self) -> None:
+        """Raise a FormatError if the folder has the archives of a commit, but no manifest.
+
+        A first commit that is under way, or was killed, does not count. It is known by the empty
+        draft that `write_lock` puts in a folder without a manifest.
+        """
+        names = os.listdir(self.path) if self.path.is_dir() else []
+        is_unfinished = any(map(_DRAFT_NAME.fullmatch, names))
+        if any(map(_ARCHIVE_NAME.fullmatch, names)) and not (MANIFEST in names or is_unfinished):
+            raise FormatError(
+                f"{self.path} has the files of an index, but no {MANIFEST}; restore that, or "
+                "delete the folder to start again"
+            )
+
     @contextmanager
     def write_lock(self, on_wait: OnWait = lambda: None) -> Iterator[None]:
         """Hold the folder's write lock during the block, and delete unused files at its end.
@@ -276,8 +295,7 @@ class Folder:
         The folder is created if necessary. `on_wait` is called before waiting for another writer. A
         thread that already has the turn may ask for it again.
         """
-        holder = os.getpid()
-        key = holder, threading.get_ident(), os.path.realpath(self.path)
+        key = os.getpid(), threading.get_ident(), os.path.realpath(self.path)
         if key in _ACTIVE_TURNS:
             yield
             return
@@ -286,14 +304,17 @@ class Folder:
         for folder in reversed(missing_folders):
             folder.mkdir(exist_ok=True)
             sync_folder(folder.parent)
-        with holding_lock_file(self.path / _LOCK_NAME, on_wait):
+        with (
+            holding_lock_file(self.path / _LOCK_NAME, on_wait),
+            cleaning_up_unless_forked(self._delete_unused_files),
+        ):
+            if not os.path.lexists(self.path / MANIFEST):
+                (self.path / _new_draft_name()).touch()  # for `check_manifest_is_not_lost`
             try:
                 _ACTIVE_TURNS.add(key)
                 yield
             finally:
                 _ACTIVE_TURNS.discard(key)
-                if os.getpid() == holder:  # a forked child would delete its parent's new files
-                    self._delete_unused_files()
 
     def _delete_unused_files(self) -> None:
         """Delete the drafts and archives that the manifest does not name.

@@ -59,14 +59,27 @@ def locked_for_update(path: PathLike, on_wait: OnWait) -> Iterator[PathLike | IO
 @contextmanager
 def holding_lock_file(path: Path, on_wait: OnWait) -> Iterator[None]:
     """Create and lock a file that serves only as a lock, and remove it when the block ends."""
-    holder = os.getpid()
-    with _locked(path, "ab", on_wait):
-        try:
-            yield
-        finally:
-            if os.getpid() == holder:
-                with suppress(OSError):
-                    path.unlink()
+
+    def remove() -> None:
+        with suppress(OSError):
+            path.unlink()
+
+    with _locked(path, "ab", on_wait), cleaning_up_unless_forked(remove):
+        yield
+
+
+@contextmanager
+def cleaning_up_unless_forked(clean_up: Callable[[], object]) -> Iterator[None]:
+    """Call `clean_up` when the block ends, except in a child that was forked inside the block.
+
+    The parent is still in the block then, and still needs what `clean_up` would take away.
+    """
+    process = os.getpid()
+    try:
+        yield
+    finally:
+        if os.getpid() == process:
+            clean_up()
 
 
 @contextmanager
@@ -75,8 +88,13 @@ def _locked(path: PathLike, mode: str, on_wait: OnWait) -> Iterator[IO[bytes] | 
 
     Where there is no `flock`, hold a marker instead, and yield None.
     """
-    holder = os.getpid()
     fcntl = optional_fcntl()
+
+    def unlock() -> None:
+        """End the lock, as closing would not while a map or a child shares the descriptor."""
+        if fcntl is not None and not file.closed:
+            fcntl.flock(file.fileno(), fcntl.LOCK_UN)
+
     while fcntl is not None:
         with open(path, mode) as file:  # NFS locks only what is open for writing
             _FLOCKED_FILES.add(file)
@@ -89,15 +107,11 @@ def _locked(path: PathLike, mode: str, on_wait: OnWait) -> Iterator[IO[bytes] | 
                 if error.errno in _NO_LOCKS_ERRNOS:
                     break
                 raise
-            try:
+            with cleaning_up_unless_forked(unlock):
                 # The previous holder may have replaced or removed the file. If so, start again.
                 if _is_still_at(file, path):
                     yield file
                     return
-            finally:
-                # Closing would not end the lock while a map or a child shares the descriptor.
-                if os.getpid() == holder and not file.closed:
-                    fcntl.flock(file.fileno(), fcntl.LOCK_UN)
     with _holding_marker(Path(os.path.realpath(path) + ".lock"), on_wait):
         yield None
 
@@ -138,13 +152,9 @@ class _Owner(Enum):
 @contextmanager
 def _holding_marker(marker: Path, on_wait: OnWait) -> Iterator[None]:
     """Create a marker as soon as no other process has it, and remove it when the block ends."""
-    holder = os.getpid()
     remove = _wait_for_marker(marker, on_wait)
-    try:
+    with cleaning_up_unless_forked(remove):
         yield
-    finally:
-        if os.getpid() == holder:
-            remove()
 
 
 def _wait_for_marker(marker: Path, on_wait: OnWait) -> Callable[[], object]:

@@ -10,12 +10,10 @@ import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from importlib.abc import Loader
-from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
 from itertools import islice
 from types import ModuleType
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from hashing.io.errors import option
 from hashing.io.text.cells import LIST_OPENING, SPREADSHEET_ERROR, is_number
@@ -58,9 +56,10 @@ def _private_csv_module() -> ModuleType:
     The limit on a cell is a setting of the module, so raising that of `csv` would change the whole
     process. Each instance has its own.
     """
-    spec = cast(ModuleSpec, find_spec("_csv"))
+    spec = find_spec("_csv")
+    assert spec is not None and spec.loader is not None  # it is part of every CPython
     module = module_from_spec(spec)
-    cast(Loader, spec.loader).exec_module(module)
+    spec.loader.exec_module(module)
     module.field_size_limit(_MAX_CELL_CHARACTERS)
     return module
 
