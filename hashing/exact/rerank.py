@@ -123,8 +123,12 @@ def _best_of_shortlists(
 
 
 # A `DirectCall` skips numba's check of the arguments' types, which must therefore never vary. So
-# there is one for each dtype of rows, by its code: float16, float32, float64 and uint8.
-_BEST_OF_SHORTLISTS = {code: DirectCall(_best_of_shortlists) for code in "efdB"}
+# there is one for each dtype of rows. The keys are not the dtypes' letters, since on Windows and on
+# Apple's processors a long double equals float64, but has another letter.
+_BEST_OF_SHORTLISTS = {
+    np.dtype(name): DirectCall(_best_of_shortlists)
+    for name in ("float16", "float32", "float64", "uint8")
+}
 _to_distances = DirectCall(scale_to_distances)
 
 
@@ -188,7 +192,7 @@ def _rerank_block(
         block = block.astype(dtype, copy=False) if can_score_raw else metric.prepare_rows(block)
         block = np.ascontiguousarray(block)
         positions = np.arange(rows.size, dtype=np.int64).reshape(rows.shape)
-    best_of_shortlists = _BEST_OF_SHORTLISTS[block.dtype.char]
+    best_of_shortlists = _BEST_OF_SHORTLISTS[block.dtype]
     if block.dtype.char == "e":
         block = block.view(np.uint16)  # numba has no float16, so the kernel takes its bits
     prepared = np.ascontiguousarray(metric.prepare_queries(queries), np.float64)

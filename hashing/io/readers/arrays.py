@@ -19,6 +19,7 @@ short header and raw numbers (.fvecs, .fbin, IDX and their relatives); .safetens
 word2vec; HDF5; and MATLAB's .mat.
 """
 
+import inspect
 import json
 import math
 import re
@@ -612,7 +613,10 @@ def read_mat(source: Source, selector: ArraySelector) -> np.ndarray:
         elif classes[key] not in _MAT_NUMERIC_CLASSES:
             raise ContentError(f"{key!r} is not a matrix of real numbers")
         file.seek(0)
-        matrix = loadmat(file, variable_names=[key])[key]
+        # SciPy 1.18 warns unless it is told the sparse type, and 1.14 lacks the argument.
+        takes_sparse_type = "spmatrix" in inspect.signature(loadmat).parameters
+        options = {"spmatrix": False} if takes_sparse_type else {}
+        matrix = loadmat(file, variable_names=[key], **options)[key]
         return _checked_csr(matrix) if classes[key] == _MAT_SPARSE_CLASS else matrix
 
 
