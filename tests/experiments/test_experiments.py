@@ -1,4 +1,6 @@
+import html
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +24,8 @@ def test_gist_responds_to_the_orientation_and_place_of_stripes():
 
 
 def test_a_run_writes_its_files_keeps_names_as_text_and_resumes(tmp_path):
-    mine = tmp_path / "<b>$_$.npy"
+    name = "&b;$_$" if os.name == "nt" else "<b>$_$"  # Windows allows no "<" in a file's name
+    mine = tmp_path / f"{name}.npy"
     np.save(mine, np.random.default_rng(0).standard_normal((400, 12)))
     command = [sys.executable, "-m", "experiments", "decoder-ranking", "--quick"]
     cells = []
@@ -35,7 +38,7 @@ def test_a_run_writes_its_files_keeps_names_as_text_and_resumes(tmp_path):
     assert {"seeds", "versions", "hardware"} <= set(result)
     assert [row["data"] for row in result["tables"]["P@100"]] == ["digits", mine.stem]
     assert (tmp_path / "decoder-ranking.png").read_bytes().startswith(b"\x89PNG")
-    assert "&lt;b&gt;$_$" in (tmp_path / "report.html").read_text()
+    assert html.escape(name) in (tmp_path / "report.html").read_text()
 
 
 def test_serving_scores_both_libraries_among_the_rows_of_each_state(tmp_path):

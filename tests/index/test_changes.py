@@ -1,5 +1,6 @@
 """Removal, filters and mapped files, for every ranking, against brute force."""
 
+import os
 import pickle
 import sys
 import threading
@@ -73,6 +74,8 @@ def test_a_random_history_matches_brute_force(new_index, digits, naming, tmp_pat
             index.commit(folder, overwrite=True)
             reader.refresh()
         else:
+            if os.name == "nt":  # it cannot replace a mapped file
+                path = path.with_stem(f"{path.stem}+")
             index.save(path)
             index = BinaryIndex.load(path, mmap=step == "map")
         assert (len(index), index.n_added) == (left.sum(), n_added)
@@ -204,7 +207,8 @@ def test_a_mapped_index_does_not_read_its_rows(new_index, digits, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.25 * index.nbytes
-    new_index().save(tmp_path / "index.npz")  # the mapped one keeps the file that it opened
+    if os.name != "nt":  # which refuses to replace a mapped file
+        new_index().save(tmp_path / "index.npz")  # the mapped one keeps the file that it opened
     np.testing.assert_array_equal(mapped.search(Q)[1], index.search(Q)[1])
 
 

@@ -61,7 +61,7 @@ def through_a_file(index):
 def test_any_changes_match_a_dict(small, metric, name, tmp_path):
     rng, pool = np.random.default_rng(0), iter(topics(16, 200))
     index, held, n_added, most = BinaryIndex.empty(10, metric), {}, 0, 0
-    for _ in range(70):
+    for turn in range(70):
         step = rng.choice(
             ["add", "upsert", "remove", "flush", "save"], p=[0.4, 0.3, 0.15, 0.05, 0.1]
         )
@@ -81,8 +81,8 @@ def test_any_changes_match_a_dict(small, metric, name, tmp_path):
         elif step == "flush":
             assert index.flush().n_waiting == 0
         else:
-            index.save(tmp_path / "index.npz")
-            mapped = hashing.load(tmp_path / "index.npz", mmap=True)
+            index.save(tmp_path / f"{turn}.npz")
+            mapped = hashing.load(tmp_path / f"{turn}.npz", mmap=True)
             copies = [through_a_file(index), pickle.loads(pickle.dumps(index)), mapped]
             index = copies[rng.integers(3)]
         assert (len(index), index.n_added) == (len(held), n_added)

@@ -1,6 +1,7 @@
 """Workers' builds and searches against those of one process."""
 
 import os
+import sys
 from pathlib import Path
 
 import dask.array as da
@@ -103,7 +104,7 @@ def mapped_by_each(client, folder):
     return [{p.name for p in folder.glob("rows-*") if str(p) in own} for own in maps.values()]
 
 
-@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_workers_map_their_own_shards_and_changes_keep_those_apart(client, digits, tmp_path):
     X, Q = digits
     with ShardedIndex.build(X, tmp_path, client, 4) as sharded:

@@ -101,7 +101,8 @@ def store(tmp_path):
 
 def test_two_stores_on_one_folder_follow_a_dict(tmp_path):
     rng, expected = np.random.default_rng(0), {}
-    stores = [HashingVectorStore(FAKE, tmp_path / "odd ?#%20 name") for _ in range(2)]
+    name = "odd #%20 name" if os.name == "nt" else "odd ?#%20 name"
+    stores = [HashingVectorStore(FAKE, tmp_path / name) for _ in range(2)]
     for step in range(30):
         writer, reader = (stores[n] for n in rng.integers(2, size=2))
         ids = [f"id{n}" for n in rng.integers(12, size=rng.integers(5))]
@@ -113,7 +114,7 @@ def test_two_stores_on_one_folder_follow_a_dict(tmp_path):
             writer.delete(ids)
             expected = {id: text for id, text in expected.items() if id not in ids}
         assert held(reader) == expected
-    assert len(BinaryIndex.load(tmp_path / "odd ?#%20 name" / "index")) == len(expected) > 0
+    assert len(BinaryIndex.load(tmp_path / name / "index")) == len(expected) > 0
     assert stores[0].delete() and held(stores[1]) == {} and stores[1]
 
 

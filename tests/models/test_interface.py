@@ -5,7 +5,7 @@ import pickle
 import re
 import subprocess
 import sys
-from contextlib import nullcontext
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -133,9 +133,12 @@ def test_degenerate_data(make, kind, digits):
         "duplicates": np.tile(digits[0][:5], (60, 1)),
         "rank one": np.outer(np.arange(300), digits[0][0]),
     }[kind]
-    collapse = pytest.warns(UserWarning, match="the codes have collapsed: 300 different")
-    with collapse if kind == "rank one" else nullcontext():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "the codes have collapsed: 300 different")
         model = make(16, random_state=0).fit(X)
+    # At rank one, rounding decides whether the autoencoder gets 2 codes or a dozen.
+    counts = np.unique(model.encode(X), axis=0, return_counts=True)[1]
+    assert bool(caught) == (kind == "rank one" and (len(counts) <= 8 or counts.max() > 150))
     error = np.square(model.inverse_transform(model.transform(X)) - X).sum(axis=1).mean()
     assert error < 0.3 * X.var(axis=0).sum()
 

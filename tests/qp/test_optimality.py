@@ -131,7 +131,7 @@ def test_mixed_units_beyond_the_size_of_the_finish(solver):
 
 
 def test_a_slight_slope_in_a_large_problem_is_reported():
-    A = sparse.block_diag([1e6 * np.ones((2, 2))] * 300, "csr")
+    A = sparse.block_diag([sparse.csr_array(1e6 * np.ones((2, 2)))] * 300, "csr")
     assert solve(A, np.tile([3e6, 3e6], 300), "sparse").converged
     assert not solve(A, np.tile([5e5 + 1, 5e5 - 1], 300), "sparse").converged
 

@@ -110,6 +110,7 @@ def test_a_read_only_cache_is_read_even_by_a_moved_install(install, tmp_path):
     assert outcome(start(read_only, tmp_path, NUMBA_CACHE_DIR=tmp_path / "cache")) == "loaded 3"
 
 
+@pytest.mark.skipif(os.name == "nt", reason="no variable moves the user's cache folder there")
 def test_without_a_writable_folder_kernels_work_and_the_command_says_so(install, tmp_path):
     (blocked := install / "__pycache__").touch()  # a file where a folder would go stops even root
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
