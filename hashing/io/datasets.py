@@ -64,6 +64,7 @@ def download(remote: Remote, folder: Path, progress: Progress) -> Path:
     and FormatError if the checksum is wrong.
     """
     import http.client
+    import urllib.error
     import urllib.request
 
     pooch = require("pooch", extra="datasets", purpose=f"Downloading {remote.name}")
@@ -86,6 +87,8 @@ def download(remote: Remote, folder: Path, progress: Progress) -> Path:
     try:
         pooch.retrieve(remote.url, remote.checksum, remote.name, folder, downloader=transfer)
     except (OSError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError):
+            error.close()  # it is also the server's open response
         raise OSError(
             f"Could not download {remote.url} ({error}). Try again, or put a copy in {folder}"
         ) from error

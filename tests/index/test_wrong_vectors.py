@@ -1,5 +1,6 @@
 """Vectors that are not the indexed ones, damage in a mapped file, and Ctrl-C during a save."""
 
+import gc
 import pickle
 import sys
 import zipfile
@@ -76,6 +77,8 @@ def test_damage_in_a_mapped_file_is_never_written_elsewhere(digits, tmp_path, me
     assert list(tmp_path.iterdir()) == [path]
 
 
+# Python 3.14 reports that it cannot close an object of zipfile's which was only half made.
+@pytest.mark.filterwarnings("ignore:Exception ignored while finalizing file <zipfile")
 def test_ctrl_c_anywhere_in_a_save(digits, model, tmp_path):
     index, path, left = BinaryIndex(model).add(digits[0][:9]), tmp_path / "index.npz", [0]
 
@@ -96,6 +99,7 @@ def test_ctrl_c_anywhere_in_a_save(digits, model, tmp_path):
         finally:
             sys.settrace(None)
         assert list(tmp_path.iterdir()) == []
+    gc.collect()
 
 
 def test_a_function_may_close_over_a_variable_that_has_no_value_yet(digits):

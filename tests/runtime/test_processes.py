@@ -168,7 +168,8 @@ from hashing.runtime.threads import thread_map
 
 def faults(apply):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    apply(lambda _: np.ones(2**20, np.uint8).sum(), range(100))
+    # This is more than any gap in the heap, and less than NumPy asks huge pages for.
+    apply(lambda _: np.ones(3 * 2**20, np.uint8).sum(), range(100))
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
 def loop(work, items):
