@@ -141,6 +141,7 @@ SPELLINGS = {
     "str": lambda x: np.array2string(x, 30),
     "repr": lambda x: repr(x.astype(np.float32)),
     "nested": lambda x: str([x.tolist()]),
+    "matrix": lambda x: repr(x.reshape(2, -1).astype(np.float32)),
 }
 
 
@@ -159,7 +160,13 @@ def test_lists_as_text(tmp_path, spell):
         check(path, None)
 
 
-@pytest.mark.parametrize(("width", "spell"), [(1000, str), (8192, SPELLINGS["scalars"])])
+def pairs_of_scalars(x):
+    return str([list(pair) for pair in x.reshape(-1, 2)])
+
+
+@pytest.mark.parametrize(
+    ("width", "spell"), [(1000, str), (8192, SPELLINGS["scalars"]), (100, pairs_of_scalars)]
+)
 def test_long_cells(tmp_path, width, spell):
     wide = np.random.default_rng(0).normal(size=(3, width)).round(6)
     pd.DataFrame({"id": IDS[:3], "e": map(spell, wide)}).to_csv(tmp_path / "a.csv", index=False)
@@ -169,8 +176,14 @@ def test_long_cells(tmp_path, width, spell):
 @pytest.mark.parametrize("row", [0, 217])
 @pytest.mark.parametrize(
     ("cell", "cause"),
-    [(str(np.ones(1001)), "shortened"), (None, "missing"), (str(X[0].tolist())[:-1], "not a list")],
-    ids=range(3),
+    [
+        (str(np.ones(1001)), "shortened"),
+        (None, "missing"),
+        (str(X[0].tolist())[:-1], "not a list"),
+        (str([X[0, :2].tolist(), X[0, 2:].tolist()]), "lists of different lengths"),
+        (str([X[0, 1:].tolist(), 0.5]), "lists of different lengths"),
+    ],
+    ids=range(5),
 )
 def test_faulty_cells_are_refused_by_row(tmp_path, row, cell, cause):
     frame = pd.DataFrame({"id": IDS, "e": [str(x) for _, x in ROWS]})

@@ -274,20 +274,26 @@ LIST_OPENING = re.compile(
 )
 
 _NUMPY_SCALAR_TYPE = re.compile(r"(?:np|numpy)\.\w+")  # as in "[np.float32(0.1), …]"
+_NUMPY_SCALAR = re.compile(_NUMPY_SCALAR_TYPE.pattern + r"\(([^()]*)\)")  # captures the number
+_INNERMOST_LIST = re.compile(r"[\[{(][^][{}()]*[]})]")
 _BRACKETS_TO_SPACES = str.maketrans("[]{}()", "      ")
 _ONLY_NUMBERS = re.compile(r"(?:[\s0-9,.eE+-]|nan|inf)*")  # "0.1, -2e3, nan"
 # `is_list` inspects only this much of a cell, to stay quick on long vectors. A round figure.
 _LIST_SAMPLE_CHARACTERS = 400
 
 
+def _without_array_type(cell: str) -> str:
+    """Return the list inside "array(…)" or "tensor(…)", which may end with a dtype, or the cell."""
+    return cell[cell.find("[") : cell.rfind("]") + 1] if cell[0] in "at" else cell
+
+
 def _list_body(cell: str) -> str:
     """Return the text of a list without its brackets and type names.
 
     Inner brackets go too, so that a batch of one vector, "[[0.1, 0.2]]", is read as that vector.
-    Any other nested list is flattened as well, with no check that its rows are equally long.
+    Any other nested list is flattened as well.
     """
-    if cell[0] in "at":  # the initials of array(…) and tensor(…), which may end with their dtype
-        cell = cell[cell.find("[") : cell.rfind("]") + 1]
+    cell = _without_array_type(cell)
     if "p" in cell:  # as in "np." or "numpy."; this spares most cells the regular expression
         cell = _NUMPY_SCALAR_TYPE.sub("", cell)
     return cell.translate(_BRACKETS_TO_SPACES)
@@ -328,18 +334,30 @@ def list_lengths(cells: Sequence[str]) -> list[int]:
     return lengths if 2 * len(lengths) >= len(filled) else []
 
 
+def _is_ragged(cell: str, n_numbers: int) -> bool:
+    """Tell whether the innermost lists of a cell do not share its `n_numbers` numbers equally."""
+    innermost = _INNERMOST_LIST.findall(_NUMPY_SCALAR.sub(r"\1", _without_array_type(cell)))
+    return any(len(_list_items(inner)) * len(innermost) != n_numbers for inner in innermost)
+
+
 def _parse_list(cell: str) -> np.ndarray:
-    """Return the numbers of a list as float64, or raise ValueError if it is cut off or damaged."""
+    """Return a list's numbers as float64, or raise ValueError if it is damaged or ragged."""
     if "..." in cell or "…" in cell:
         raise ValueError(
             'the list was shortened with "..." when it was printed, so its values are lost; save '
             "it again from .tolist(), or as Parquet"
         )
-    is_closed = all(cell.count(left) == cell.count(right) for left, right in ("[]", "{}", "()"))
+    openings = [cell.count(bracket) for bracket in "[{("]
+    is_closed = openings == [cell.count(bracket) for bracket in "]})"]
+    numbers = None
     if is_closed and LIST_OPENING.match(cell) and cell.endswith(("]", "}", ")")):
         with suppress(ValueError):
-            return np.array(_list_items(cell), np.float64)
-    raise ValueError(f"{shown_cell(cell)} is not a list of numbers")
+            numbers = np.array(_list_items(cell), np.float64)
+    if numbers is None:
+        raise ValueError(f"{shown_cell(cell)} is not a list of numbers")
+    if sum(openings) > 1 and _is_ragged(cell, len(numbers)):
+        raise ValueError(f"{shown_cell(cell)} holds lists of different lengths")
+    return numbers
 
 
 class ListReader:
