@@ -157,12 +157,26 @@ class Trial:
         names = ("queries", "distances", "numbers", "sources")
         return replace(self, **{name: getattr(self, name)[is_usable] for name in names})
 
+    def _slack(self, distances: np.ndarray) -> np.ndarray:
+        """Return by how much a distance may differ from each of these, and still tie with it."""
+        rounding = _COSINE_ROUNDING if self.metric.changes_rows else 0
+        return _TIE_SHARE * np.abs(distances) + rounding
+
     @cached_property
     def _cutoffs(self) -> np.ndarray:
         """The (m, 1) distances up to which a row counts as one of a query's k nearest."""
         kth_distances = self.distances[:, self.k - 1 : self.k]
-        rounding = _COSINE_ROUNDING if self.metric.changes_rows else 0
-        return kth_distances + _TIE_SHARE * np.abs(kth_distances) + rounding
+        return kth_distances + self._slack(kth_distances)
+
+    @cached_property
+    def n_copies(self) -> float:
+        """The number of a query's k nearest rows for each distinct distance among them, on average.
+
+        It is 1 if no rows repeat. A search finds or misses the copies of a row together.
+        """
+        nearest = self.distances[:, : self.k]
+        n_distinct = len(nearest) + np.count_nonzero(np.diff(nearest) > self._slack(nearest[:, 1:]))
+        return nearest.size / n_distinct
 
     def recalls(self, numbers: np.ndarray) -> np.ndarray:
         """Return the share of each query's k nearest rows that are among its row of `numbers`.

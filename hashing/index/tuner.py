@@ -37,7 +37,8 @@ _MAX_RERANKED = 4096
 # The recall of a query's k results varies this many times as much as that of k independent ones.
 _OVERDISPERSION = 2
 # A trial must exceed the target by so many standard errors, but by at most this share of the
-# misses that the target allows, so that a small trial does not waste much time.
+# misses that the target allows, so that a small trial does not waste much time. Both are for rows
+# that do not repeat.
 _MARGIN_ERRORS = 2
 _MAX_MARGIN_SHARE = 0.15
 # A held-out row is still an easier query than a new one if it helped to place the centroids, as
@@ -262,6 +263,8 @@ class _Goal:
         margin = min(
             _MARGIN_ERRORS * standard_error(len(everyone)), _MAX_MARGIN_SHARE * allowed_loss
         )
+        # Copies are found or missed together, so each further one adds 1 to the overdispersion.
+        margin *= math.sqrt(1 + (searches.trial.n_copies - 1) / _OVERDISPERSION)
         self._least_recalls = [(everyone, within_reach(target + margin, everyone))]
         for mask in searches.generation_masks():
             wanted = target - _GENERATION_TOLERANCE * standard_error(mask.sum())

@@ -10,7 +10,9 @@ from scipy.spatial.distance import cdist
 
 from hashing import ITQ, BinaryIndex, ShardedIndex, build_index
 from hashing.index import sizing
+from hashing.index.trials import Trial
 from hashing.io import ConflictError, FormatError
+from hashing.rows import Collection, as_metric
 
 TOLERANCE = 0.015
 
@@ -68,6 +70,19 @@ def test_new_queries_get_the_recall_and_not_much_more(data, metric, target, most
 def test_odd_data_gets_the_recall(kind):
     X, Q = make_rows(kind)
     assert recall_of(build_index(X, recall=0.95).search(Q)[1], X, Q) >= 0.95 - TOLERANCE
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
+@pytest.mark.parametrize(("n_repeats", "n_distinct"), [(1, 10), (2, 5), (4, 3), (30, 1)])
+def test_a_trial_counts_the_copies_among_its_neighbours(data, metric, n_repeats, n_distinct):
+    rows = Collection([data[0][:200].repeat(n_repeats, axis=0)])
+    trial = Trial.of_vectors(rows, np.arange(len(rows)), None, 10, as_metric(metric), 0, None)
+    assert trial.n_copies == pytest.approx(10 / n_distinct)
+
+
+def test_repeated_rows_get_a_wider_margin():
+    # For rows that do not repeat, a trial has to show at most 0.9575.
+    assert build_index(make_rows("repeated")[0], 100, recall=0.95).tuning.recall > 0.962
 
 
 def test_a_spilled_index_gets_the_recall(data):
