@@ -37,6 +37,22 @@ jobs:
         env:
           HASHING_IS_COMPILED: "1"
 
+  oldest-dependencies:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.10"
+      - run: .ci/oldest-versions > constraints.txt
+      # A later click warns of the old typer's calls, and warnings fail the tests.
+      - run: python -m pip install --constraint constraints.txt --editable ".[test]" "click==8.2.*"
+      - run: python -m hashing compile
+      - run: python -m pytest -q --numprocesses auto --maxprocesses 4
+
   # The package installs on this Python, but faiss and other oracles of the tests do not yet.
   newest-python:
     strategy:

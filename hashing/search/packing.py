@@ -41,8 +41,9 @@ def check_bits(bits: ArrayLike, n_bits: int) -> np.ndarray:
     values = as_exact_array("bits", bits)  # unlike np.asarray, it never rounds hashes to floats
     # A flat array of n_bits zeros and ones, or signs, is one code, and must not pass for hashes.
     # Strings and Python's big integers have the dtype object, and are always hashes.
+    # np.isin would fail on uint64 beside −1 in NumPy 1.
     is_lone_code = (
-        values.dtype != object and values.shape == (n_bits,) and np.isin(values, (-1, 0, 1)).all()
+        values.dtype != object and values.shape == (n_bits,) and set(values.tolist()) <= {-1, 0, 1}
     )
     if values.ndim == 1 and not is_lone_code:
         codes = pack_codes("bits", values)

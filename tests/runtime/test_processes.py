@@ -120,8 +120,9 @@ def test_a_search_imports_only_what_it_uses(digits, tmp_path):
     unused += " hashing.io.readers.json_records hashing.runtime.compiler.pipeline"
     arguments = ["search", str(tmp_path / "index.npz"), str(tmp_path / "x.npy")]
     done = python(
-        f"import sys, hashing.cli; hashing.cli.app({arguments}, standalone_mode=False); "
-        f"print(set({unused.split()}) & set(sys.modules))"
+        "import sys, typer; by_typer = set(sys.modules); "  # an old typer imports rich
+        f"import hashing.cli; hashing.cli.app({arguments}, standalone_mode=False); "
+        f"print(set({unused.split()}) & set(sys.modules) - by_typer)"
     )
     assert done.stdout.splitlines()[-1] == "set()"
 

@@ -55,7 +55,7 @@ class Library(JITCodeLibrary):
 
     _is_helper = False
     kept_function: str | None = None
-    """The name of a function that must not be inlined away, since it is called by its address."""
+    """The name of a function that must not be discarded, since it is called by its address."""
 
     def add_llvm_module(self, ll_module: Any) -> None:
         """Link in a module, without numba's optimisation of each of its functions."""
@@ -83,9 +83,10 @@ class Library(JITCodeLibrary):
         if self._is_helper:
             return
         if self.kept_function is not None:
+            # It needs no `noinline`, which numba puts on the wrapper's call. llvmlite 0.45 would
+            # attach that attribute to the return value, and LLVM would then abort the process.
             kept = self._final_module.get_function(self.kept_function)
             kept.linkage = Linkage.weak_odr  # unlike linkonce_odr, this is never discarded
-            kept.add_function_attribute("noinline")
         full_passes, pass_builder = self._codegen._module_pass_manager()
         first_passes = create_new_module_pass_manager()
         first_passes.add_sroa_pass()
@@ -263,7 +264,7 @@ class Kernel(CPUDispatcher):
         """Compile for the types of these arguments, and return the address that `call_at` takes.
 
         `is_called_by_address` must have been set before the kernel was compiled; nothing checks
-        this. Otherwise LLVM may inline the function into its wrapper, which leaves it no address.
+        this. Otherwise LLVM may change or discard the function, which leaves it no address.
         """
         signature = tuple(_map_type(_writable, typeof(arg)) for arg in args)
         self.compile(signature)
