@@ -3,12 +3,11 @@
 import os
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
+import scipy
 from scipy import sparse
-from scipy.linalg import LinAlgWarning
 from scipy.optimize import lsq_linear, nnls
 from scipy.sparse.linalg import aslinearoperator
 
@@ -172,15 +171,16 @@ def design_matrix(kind, n_rows, size, rng):
     return rng.random((n_rows, size))
 
 
+@pytest.mark.skipif(
+    np.lib.NumpyVersion(scipy.__version__) < "1.15.0", reason="SciPy's own nnls cycles on these"
+)
 @pytest.mark.parametrize("kind", ["bumps", "decays", "repeated", "positive"])
 @pytest.mark.parametrize(("n_rows", "spread"), [(500, 0), (500, 8), (60, 0), (60, 8)])
 def test_large_nnls_reaches_scipys_residual(kind, n_rows, spread):
     rng = np.random.default_rng(0)
     C = design_matrix(kind, n_rows, 600, rng)
     d = C @ (rng.random(600) * (rng.random(600) < 0.1)) + 0.02 * rng.normal(size=n_rows)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)  # from SciPy 1.12's own solver
-        least = nnls(C, d, maxiter=10**6)[1]
+    least = nnls(C, d, maxiter=10**6)[1]
     C = C * np.exp(rng.uniform(-spread, spread, 600))  # the units do not change the least residual
     result = solve_proxbqp(C.T @ C, d @ C, np.zeros(600), 0, lower=0, upper=np.inf)
     assert result.converged
