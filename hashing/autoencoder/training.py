@@ -199,14 +199,24 @@ def _iterates(
     if n_sampled:
         for latest in run(stage, latest, options.schedule[:n_sampled]):  # noqa: B020
             yield latest, stage
-        # The sample's rows keep their free codes and ADMM's state, and the others start from the
-        # encoder's codes. The next decoder is fitted to the sample alone, whose codes are better.
-        of_sample = gather_codes(stage.features.data, latest.codes, np.arange(len(sample)), True)
-        known = KnownCodes(sample, of_sample)
-        codes = hashed_codes(whole.features, whole.encoder_step.inputs, latest.encoder, known)
-        latest = latest._replace(codes=replace(codes, moments=latest.codes.moments))
-    for iterate in run(whole, latest, options.schedule[n_sampled:]):
-        yield iterate, whole
+        latest = _extended_to_all_rows(latest, stage, whole)
+    # The name is reused so that the first state, which is as large as any other, can be freed.
+    for latest in run(whole, latest, options.schedule[n_sampled:]):  # noqa: B020
+        yield latest, whole
+
+
+def _extended_to_all_rows(iterate: Iterate, sampled: "Stage", whole: "Stage") -> Iterate:
+    """Return the state from which all rows go on after the iterations on a sample.
+
+    The sample's rows keep their free codes and ADMM's state, and the others start from the
+    encoder's codes. The next decoder is fitted to the sample alone, whose codes are better.
+    """
+    assert sampled.sample is not None
+    rows = np.arange(len(sampled.sample))
+    of_sample = gather_codes(sampled.features.data, iterate.codes, rows, True)
+    known = KnownCodes(sampled.sample, of_sample)
+    codes = hashed_codes(whole.features, whole.encoder_step.inputs, iterate.encoder, known)
+    return iterate._replace(codes=replace(codes, moments=iterate.codes.moments))
 
 
 def _first_iterate(stage: "Stage", start: Affine | np.ndarray | EarlierRun) -> Iterate:

@@ -1,4 +1,5 @@
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -7,8 +8,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import LinearSVC
 
 from hashing import ITQ, LSH, BinaryAutoencoder, BinaryFactorAnalysis, ThresholdedPCA, load
+from hashing.autoencoder import training
 from hashing.autoencoder.encoder_step import fit_encoder
-from hashing.autoencoder.z_step import ZStep, ZStepOptions, codes_from_bits
+from hashing.autoencoder.z_step import ZStep, ZStepOptions, codes_from_bits, hashed_codes
 from hashing.codec import Affine
 from hashing.evaluation import evaluate, reconstruction_error
 from hashing.io import FormatError
@@ -227,3 +229,21 @@ def test_early_iterations_use_a_sample_and_resume(digits, monkeypatch, tmp_path)
         resumed.fit(digits[0], checkpoint=path, progress=interrupt)
     resumed.fit(digits[0], checkpoint=path)
     np.testing.assert_array_equal(column(resumed, "objective"), column(straight, "objective"))
+
+
+def test_the_states_that_training_starts_from_are_freed(digits, monkeypatch):
+    starts, n_alive = [], []
+
+    def noting_starts(*args):
+        codes = hashed_codes(*args)
+        starts.append(weakref.ref(codes.per_row))
+        return codes
+
+    def count(model):
+        n_alive.append(sum(start() is not None for start in starts))
+
+    monkeypatch.setattr(training, "_EARLY_SAMPLE_ROWS", 700)
+    monkeypatch.setattr(training, "hashed_codes", noting_starts)
+    BinaryAutoencoder(24, random_state=0).fit(digits[0], callback=count)
+    assert len(starts) == 2  # that of the sample, and that of all rows
+    assert n_alive[-1] == 0
