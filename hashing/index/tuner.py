@@ -348,6 +348,16 @@ def _baseline(
     return baseline
 
 
+def reranked_effort(snapshot: Snapshot, trial: Trial, target: float, n_jobs: int | None) -> Effort:
+    """Return the quickest settings with which re-ranked searches find a trial's true neighbours.
+
+    If no shortlist is long enough for the target, their `recall` is below it.
+    """
+    searches = TrialSearches(snapshot, trial, reranks=True, n_jobs=n_jobs)
+    ample = searches.ample_shortlist(target)
+    return searches.quickest(_Goal(target, searches, searches.recalls(None, ample)), ample)
+
+
 def measured(searches: TrialSearches, request: Tuning, tunes_rerank: bool) -> Tuning:
     """Tune a snapshot for the request's recall and k, by its searches of a trial without `rerank`.
 
@@ -361,9 +371,7 @@ def measured(searches: TrialSearches, request: Tuning, tunes_rerank: bool) -> Tu
     is_true = trial.originals is not None
     rerank = None
     if is_true and (tunes_rerank or effort.recall < target):
-        reranked = TrialSearches(snapshot, trial, reranks=True, n_jobs=n_jobs)
-        ample = reranked.ample_shortlist(target)
-        rerank = reranked.quickest(_Goal(target, reranked, reranked.recalls(None, ample)), ample)
+        rerank = reranked_effort(snapshot, trial, target, n_jobs)
     return request._replace(
         **_for_k(effort, request.k)._asdict(),
         measured_on=("rows" if len(trial.sources) else "queries") if is_true else "codes",

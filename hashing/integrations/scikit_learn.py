@@ -1,7 +1,7 @@
 """`NeighborsTransformer`: neighbour graphs for scikit-learn estimators with metric="precomputed".
 
 The user asks for a recall, and not for an index's settings. `tuned_index`, in the first half of the
-file, builds an IVF index and has `BinaryIndex.tune` find two settings for it: `n_probe`, the cells
+file, builds an IVF index and has the index's tuner find two settings for it: `n_probe`, the cells
 that are scanned, and `shortlist`, the candidates that are re-ranked by exact distance. Where an
 index would not pay, `exact_search` is used. The second half is the estimator.
 
@@ -24,8 +24,9 @@ from hashing.exact.nearest import nearest_k
 from hashing.exact.sparse import Matrix, sparse_nearest
 from hashing.index import BinaryIndex, build_index
 from hashing.index.recipe import MAX_DIMENSIONS
-from hashing.index.tuner import falls_short, tuned
-from hashing.index.tuning import Effort, Tuning
+from hashing.index.trials import Trial
+from hashing.index.tuner import reranked_effort
+from hashing.index.tuning import Effort
 from hashing.rows import Vectors, as_collection, as_metric
 from hashing.rows.collection import as_plain
 from hashing.runtime.arguments import check_choice, check_integer, check_share
@@ -124,22 +125,25 @@ def tuned_index(
     index = build_index(rows, n_bytes, metric, random_state=seed, n_jobs=n_jobs, adapt=False)
 
     def effort_for(queries: np.ndarray, target: float, least: Effort) -> Effort | None:
-        """Tune the index for these queries, and return an effort that is no lower than `least`.
+        """Return the effort that these queries need, or `least` where that is higher.
 
-        Return None if the target needs too long a shortlist. This is `BinaryIndex.tune` without
-        its warnings, since an exact search makes up for a miss.
+        Return None if the target needs too long a shortlist. This is the part of `BinaryIndex.tune`
+        that is for searches with `rerank`, which are the only ones here.
         """
-        request = Tuning.requested(target, k)
-        vectors = as_collection(rows)
-        tuning = tuned(index._snapshot, request, as_collection(queries), vectors, n_jobs)
-        if tuning.rerank is None or falls_short(tuning, reranks=True):
-            return None
-        index._writer.set_tuning(tuning, n_jobs)
-        n_probe = max(tuning.rerank.n_probe or index.n_cells or 1, least.n_probe or 1)
-        shortlist = max(tuning.rerank.shortlist or k, least.shortlist or k)
-        return (
-            Effort(n_probe, shortlist, tuning.rerank.recall) if shortlist <= max_shortlist else None
+        trial = Trial.of_vectors(
+            as_collection(rows),
+            np.arange(n_rows),
+            as_collection(queries),
+            k,
+            as_metric(metric),
+            seed=0,
+            n_jobs=n_jobs,
         )
+        effort = reranked_effort(index._snapshot, trial, target, n_jobs)
+        n_probe = max(effort.n_probe or index.n_cells or 1, least.n_probe or 1)
+        shortlist = max(effort.shortlist or k, least.shortlist or k)
+        is_met = effort.recall >= target and shortlist <= max_shortlist
+        return Effort(n_probe, shortlist, effort.recall) if is_met else None
 
     rng = np.random.default_rng(seed)
     sample = rows[rng.choice(n_rows, _N_TRIAL_QUERIES, replace=False)]
