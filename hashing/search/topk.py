@@ -38,6 +38,10 @@ LIMIT_MARGIN = 1 + 1e-6
 It allows for the limit's rounding, being several times the precision of float32 (1.2e-7).
 """
 
+# A shortlist that holds only the copies of one row is lengthened while it is shorter than this. The
+# round figure bounds the time of a query beside a huge number of copies, such as blank images.
+_MAX_LISTED_COPIES = 8192
+
 # The most queries in one call of a scan. This round figure bounds the memory of the call's heaps,
 # and still spreads the cost of the call over many queries.
 _QUERIES_PER_SCAN = 1024
@@ -223,7 +227,7 @@ def offer_to_all(heaps: Neighbors, score: float, rows: np.ndarray) -> None:
 
 @exact_inlined
 def _is_too_short(
-    scores: np.ndarray, query: int, columns: np.ndarray, kth_score: float, margin: float
+    scores: np.ndarray, query: int, columns: np.ndarray, kth_score: float, ranking: ResultSettings
 ) -> bool:
     """Tell whether a row that missed a query's shortlist could well beat its k-th result.
 
@@ -234,7 +238,12 @@ def _is_too_short(
     need an error of `margin` standard deviations to reach `kth_score`. A list with an infinite
     estimate is not full, so no row has missed it. This is a statistical test, so a list that passes
     may still lack one of the best rows.
+
+    A list of nothing but copies of one row shows no errors at all, and may have crowded out a
+    better row. So it is too short, unless no score can be lower or it has reached a limit.
     """
+    first = columns[0]
+    are_copies = True
     worst_estimate = -np.inf
     error_sum = 0.0
     squared_error_sum = 0.0
@@ -243,12 +252,16 @@ def _is_too_short(
         worst_estimate = max(worst_estimate, scores[0, query, column])
         error_sum += error
         squared_error_sum += error * error
+        are_copies &= scores[0, query, column] == scores[0, query, first]
+        are_copies &= scores[1, query, column] == scores[1, query, first]
     if worst_estimate == np.inf:
         return False
     length = columns[1] - columns[0]
+    if are_copies:
+        return length < _MAX_LISTED_COPIES and kth_score > ranking.least
     mean_error = error_sum / length
     deviation = np.sqrt(max(squared_error_sum / length - mean_error * mean_error, 0.0))
-    return worst_estimate + mean_error - kth_score < margin * deviation
+    return worst_estimate + mean_error - kth_score < ranking.margin * deviation
 
 
 @exact_kernel
@@ -283,7 +296,7 @@ def choose_best(shortlists: Shortlists, ranking: ResultSettings, is_too_short: n
         kth_score = best_scores[query, ranking.rank]
         is_short = False
         for n in range(len(ranking.checked)):
-            is_short |= _is_too_short(scores, query, ranking.checked[n], kth_score, ranking.margin)
+            is_short |= _is_too_short(scores, query, ranking.checked[n], kth_score, ranking)
         is_too_short[query] = is_short
         n_too_short += is_short
     scale_to_distances(best_scores, ranking.least, unit, ranking.factor)

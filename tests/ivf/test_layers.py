@@ -17,6 +17,7 @@ from hashing.evaluation import exact_neighbors, probe_curve, score_results
 from hashing.io import FormatError
 from hashing.ivf import decoder_training, search
 from hashing.ivf.decoders import LayeredDecoder
+from hashing.ivf.workspace import Workspace
 from hashing.qp.local_search import Annealer
 from hashing.rows import as_collection
 from hashing.runtime.products import as_byte_tiles, byte_products
@@ -318,3 +319,28 @@ def test_components_are_dealt_once_and_in_proportion(sizes):
         np.testing.assert_array_equal(np.sort(np.concatenate(dealt)), np.arange(count))
         shares = np.array(sizes) * count / sum(sizes)
         np.testing.assert_allclose([len(each) for each in dealt], shares, atol=1.5)
+
+
+@pytest.fixture(scope="module", params=METRICS)
+def index_of_copies(request):
+    """An index of 30 rows that are each there 150 times, which is more than a shortlist holds."""
+    return build_index(np.tile(X[:30], (150, 1)), 120, request.param, n_cells=1)
+
+
+def test_copies_do_not_crowd_a_better_row_out_of_the_shortlist(index_of_copies):
+    by_whole_codes = index_of_copies.search(Q, shortlist=len(index_of_copies))[1]
+    assert (index_of_copies.search(Q)[1] == by_whole_codes).mean() >= 0.99
+
+
+def test_a_search_does_not_list_all_of_a_huge_number_of_copies(monkeypatch):
+    index = build_index(X, 120, n_cells=1, adapt=False).add(np.tile(X[0], (40_000, 1)))
+    widths, results = [], Workspace.results
+
+    def noting_width(workspace):
+        widths.append(workspace.shortlists.rows.shape[1])
+        return results(workspace)
+
+    monkeypatch.setattr(Workspace, "results", noting_width)
+    rows = index.search(X[0] + 0.3 * (Q[0] - X[0]))[1]
+    assert rows.tolist() == [[0, *range(len(X), len(X) + 9)]]
+    assert len(widths) > 1 and max(widths) < 40_000
