@@ -159,8 +159,11 @@ def test_a_target_beyond_the_codes_gets_a_warning_and_is_met_by_reranking(data):
     with pytest.warns(UserWarning, match=r"0\.95 cannot be met: codes of 8 bytes reach") as caught:
         index = build_index(X, 8, recall=0.95)
     assert f"{index.tuning.recall:.3f} alone" in str(caught[0].message)
-    # The held-out rows helped to train these very short codes, and find about 0.01 more.
-    assert recall_of(index.search(Q)[1], X, Q) == pytest.approx(index.tuning.recall, abs=0.03)
+    # Held-out rows helped to train these very short codes, and find about 0.01 more. That leaves
+    # too little of the tolerance for the sampling error of only 600 queries.
+    many = np.vstack([Q, make_rows(n_rows=2400, seed=1)[0]])
+    delivered = recall_of(index.search(many)[1], X, many)
+    assert delivered == pytest.approx(index.tuning.recall, abs=0.02)
     assert recall_of(index.search(Q, rerank=X)[1], X, Q) >= 0.95 - TOLERANCE
 
 
